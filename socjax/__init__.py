@@ -1,0 +1,53 @@
+"""Second-order cone complementarity in JAX: find x ∈ K with F(x) ∈ K* and x·F(x) = 0."""
+
+from socjax import games, jordan, merit
+from socjax._cones.cones import Cones
+from socjax._problems.affine import AffineSOCCP
+from socjax._problems.box import MCP
+from socjax._problems.contact import FrictionalContact
+from socjax._problems.game import RobustGame
+from socjax._problems.nonlinear import SOCCP, GeneralSOCCP
+from socjax._problems.program import ConeProgram, NonlinearConeProgram
+from socjax._solve.batch import solve_batch
+from socjax._solve.single import solve
+from socjax._solve.solution import Solution
+from socjax._solvers.auto import Auto
+from socjax._solvers.descent import FBDescent, YFDescent
+from socjax._solvers.interior_point import InteriorPoint
+from socjax._solvers.merit_minimizer import MeritMinimizer
+from socjax._solvers.merit_newton import MeritNewton
+from socjax._solvers.regularized_newton import RegularizedNewton
+from socjax._solvers.semismooth_newton import SemismoothNewton
+from socjax._solvers.smoothing_newton import SmoothingNewton
+from socjax._solvers.splitting import BlockJacobi, BlockSOR
+from socjax._status import Status
+
+__all__ = [
+    "MCP",
+    "SOCCP",
+    "AffineSOCCP",
+    "Auto",
+    "BlockJacobi",
+    "BlockSOR",
+    "ConeProgram",
+    "Cones",
+    "FBDescent",
+    "FrictionalContact",
+    "GeneralSOCCP",
+    "InteriorPoint",
+    "MeritMinimizer",
+    "MeritNewton",
+    "NonlinearConeProgram",
+    "RegularizedNewton",
+    "RobustGame",
+    "SemismoothNewton",
+    "SmoothingNewton",
+    "Solution",
+    "Status",
+    "YFDescent",
+    "games",
+    "jordan",
+    "merit",
+    "solve",
+    "solve_batch",
+]

@@ -1,0 +1,1 @@
+"""Products of cones and their spectral calculus. Every other layer builds on this one."""

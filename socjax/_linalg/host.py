@@ -1,0 +1,157 @@
+"""Sparse direct solves on the host: QDLDL for symmetric systems, SuperLU for the others.
+
+A call is a pure function of its arrays. It is fast because recent patterns keep their ordering,
+and each keeps its last factorisation, which is reused while the values stay the same.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+_Solve = Callable[[np.ndarray, bool], np.ndarray]
+
+# LDLᵀ without pivoting needs this on the diagonal; refinement then removes its effect.
+_STATIC_SHIFT = 1e-9
+_REFINEMENTS = 4
+_ACCURATE, _ACCEPTABLE = 1e-11, 1e-3
+
+_recent: deque["_Pattern"] = deque(maxlen=2)
+_lock = threading.Lock()
+
+
+def solve_into(_: Any, out: Any, *buffers: Any, primal: int | None, transpose: bool) -> None:
+    """Write the solution into `out`, or NaN for a singular matrix: raising would end the batch."""
+    rows, cols, values, rhs = map(np.asarray, buffers)
+    result = np.asarray(out)
+    result[:] = np.nan if rhs.any() else 0
+    if rhs.any() and np.isfinite(values.sum() + rhs.sum()):
+        with _pattern(rows, cols, len(rhs), primal) as pattern, np.errstate(all="ignore"):
+            pattern.load(values)
+            with suppress(RuntimeError):
+                result[:] = pattern.solve(rhs.astype(float), transpose)
+
+
+@contextmanager
+def _pattern(rows: np.ndarray, cols: np.ndarray, size: int, primal: int | None) -> Iterator[Any]:
+    """Borrow the analysis of a pattern, so that no two threads share one."""
+    with _lock:
+        found = next((p for p in _recent if p.matches(rows, cols, size, primal)), None)
+        if found:
+            _recent.remove(found)
+    found = found or _Pattern(rows, cols, size, primal)
+    yield found
+    with _lock:
+        _recent.appendleft(found)
+
+
+class _Pattern:
+    def __init__(self, rows: np.ndarray, cols: np.ndarray, size: int, primal: int | None):
+        self.rows, self.cols, self.size, self.primal = rows.copy(), cols.copy(), size, primal
+        self.keys, self.slots = np.unique(cols.astype(np.int64) * size + rows, return_inverse=True)
+        self.matrix = self._compressed(self.keys)
+        self.signs = np.where(np.arange(size) < (size if primal is None else primal), 1.0, -1.0)
+        self.diagonal = np.searchsorted(self.keys, np.arange(size) * (size + 1))
+        self.values = np.empty(0)
+        self.ldl: Any = None
+
+    def matches(self, rows: np.ndarray, cols: np.ndarray, size: int, primal: int | None) -> bool:
+        same = (size, primal) == (self.size, self.primal)
+        return same and np.array_equal(rows, self.rows) and np.array_equal(cols, self.cols)
+
+    def load(self, values: np.ndarray) -> None:
+        if np.array_equal(values, self.values):
+            return
+        self.values = values.copy()
+        self.matrix.data[:] = np.bincount(self.slots, values, len(self.keys))
+        # Rows of inactive constraints are huge, and would hide the error in the others.
+        self.row_weight = 1 / np.maximum(np.abs(self.matrix.data[self.diagonal]), 1)
+        self.by_lu: _Solve | None = None
+        self.by_ldl = self._factor_symmetric()
+
+    def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        if self.by_ldl:
+            solution, error = self._refine(self.by_ldl, rhs, transpose)
+            if error <= _ACCEPTABLE:
+                return solution
+        self.by_lu = self.by_lu or self._factor_general()
+        return self._refine(self.by_lu, rhs, transpose)[0]
+
+    def _refine(self, solve: _Solve, rhs: np.ndarray, transpose: bool) -> tuple[np.ndarray, float]:
+        matrix = self.matrix.T if transpose else self.matrix
+        size = np.abs(self.row_weight * rhs).max()
+        best, residual, error = np.zeros_like(rhs), rhs, np.inf
+        for _ in range(1 + _REFINEMENTS):
+            trial = best + solve(residual, transpose)
+            residual = rhs - matrix @ trial
+            previous, trial_error = error, np.abs(self.row_weight * residual).max() / size
+            if not trial_error >= error:
+                best, error = trial, trial_error
+            if not _ACCURATE < trial_error < previous / 4:
+                break
+        return best, error
+
+    def _compressed(self, keys: np.ndarray) -> Any:
+        starts = np.searchsorted(keys, np.arange(self.size + 1) * self.size)
+        shape = self.size, self.size
+        return sp.csc_array((np.zeros(len(keys)), keys % self.size, starts), shape=shape)
+
+    @cached_property
+    def _triangle(self) -> tuple[Any, np.ndarray, np.ndarray] | None:
+        """The upper triangle, its slots and those of their mirror images, if all exist."""
+        cols, rows = np.divmod(self.keys, self.size)
+        upper = np.flatnonzero(rows <= cols)
+        mirrored = rows[upper] * self.size + cols[upper]
+        lower = np.searchsorted(self.keys, mirrored)
+        if 2 * len(upper) != len(rows) + self.size or (self.keys[lower] != mirrored).any():
+            return None
+        return self._compressed(self.keys[upper]), upper, lower
+
+    def _factor_symmetric(self) -> _Solve | None:
+        if self._triangle is None:
+            return None
+        triangle, upper, lower = self._triangle
+        signed = self.matrix.data * self.signs[self.matrix.indices]
+        triangle.data[:] = signed[upper]
+        if (np.abs(triangle.data - signed[lower]) > 1e-10 * np.abs(triangle.data) + 1e-14).any():
+            return None
+        triangle.data[triangle.indptr[1:] - 1] += _STATIC_SHIFT * self.signs
+        try:
+            if self.ldl is None:
+                self.ldl = qdldl.Solver(triangle, upper=True)
+            else:
+                self.ldl.update(triangle, upper=True)
+        except (RuntimeError, ValueError):
+            return None
+        ldl, signs = self.ldl, self.signs
+        return lambda b, transpose: signs * ldl.solve(b) if transpose else ldl.solve(signs * b)
+
+    def _factor_general(self) -> _Solve:
+        order = self._order
+        permuted = self.matrix[order][:, order]
+        options = {"SymmetricMode": True}
+        lu = splu(permuted, permc_spec="NATURAL", diag_pivot_thresh=1e-3, options=options)
+
+        def solve(rhs: np.ndarray, transpose: bool) -> np.ndarray:
+            solution = np.empty_like(rhs)
+            solution[order] = lu.solve(rhs[order], "T" if transpose else "N")
+            return solution
+
+        return solve
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """A minimum-degree ordering. SuperLU's own takes quadratic time on dense rows."""
+        pattern = self._compressed(self.keys)
+        pattern.data[:] = 1
+        dominant = sp.triu(
+            pattern + pattern.T + 4 * self.size * sp.eye_array(self.size), format="csc"
+        )
+        return qdldl.Solver(dominant, upper=True).factors()[2]

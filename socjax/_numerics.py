@@ -1,0 +1,60 @@
+"""Small array helpers that stay finite, and differentiable, at zero."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = TypeVar("Tree")
+Scalar = Array | float
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """A product at full precision: by default GPUs multiply float32 in TF32."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return (a * b).sum()
+
+
+def norm(a: Array) -> Array:
+    return jnp.sqrt(dot(a, a))
+
+
+def largest(a: Array) -> Array:
+    """The largest magnitude. XLA may drop a NaN here, so never test finiteness with it."""
+    return jnp.abs(a).max(initial=0)
+
+
+def epsilon(a: Array) -> float:
+    return float(jnp.finfo(a.dtype).eps)
+
+
+def safe_sqrt(a: Array) -> Array:
+    """A square root whose value and derivatives are 0 where `a` is not positive."""
+    flat = a <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, a)))
+
+
+def safe_divide(a: Scalar, b: Array, otherwise: Scalar = 0.0) -> Array:
+    """a / b, with `otherwise` and finite derivatives where b is 0."""
+    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+
+
+def positive_or(a: Array, otherwise: Scalar) -> Array:
+    return jnp.where(a > 0, a, otherwise)
+
+
+def finite_or(a: Array, otherwise: Scalar) -> Array:
+    return jnp.where(jnp.isfinite(a), a, otherwise)
+
+
+def all_finite(tree: Any) -> Array:
+    floats = [a for a in jax.tree.leaves(tree) if jnp.issubdtype(a.dtype, jnp.floating)]
+    return jnp.array([jnp.isfinite(a).all() for a in floats], bool).all()
+
+
+def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

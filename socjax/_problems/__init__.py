@@ -1,0 +1,1 @@
+"""The problem classes. Each checks its inputs and reduces itself to a `Form`."""

@@ -1,0 +1,158 @@
+"""Frictional contact, as a problem over standard cones."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from socjax._cones.cones import Cones
+from socjax._linalg.operators import Dense, Matrix, Sparse
+from socjax._linalg.system import System
+from socjax._numerics import (
+    Scalar,
+    all_finite,
+    epsilon,
+    largest,
+    positive_or,
+    safe_divide,
+    safe_sqrt,
+)
+from socjax._problems import inputs
+from socjax._problems.affine import AffineForm, relative_error
+from socjax._problems.form import Form, Problem, Start
+from socjax._pytrees import register
+
+
+@register
+@dataclass(frozen=True, eq=False)
+class FrictionalContact(Problem):
+    """Find impulses r and velocities u = Wr + q that obey a friction law.
+
+    Each contact has three entries, normal first, and the cone K = {r : ‖r_T‖ ≤ μ·r_N}. The law
+    "coulomb" is K ∋ r ⟂ u + (μ‖u_T‖, 0, 0) ∈ K*. The law "convex" drops the μ‖u_T‖ term, so that
+    sliding contacts drift apart. `mu` is one number or one for each contact, and may be 0.
+    The solution has r as `x` and u as `y`.
+    """
+
+    W: Any
+    q: Any
+    mu: Any
+    law: Literal["coulomb", "convex"] = field(default="coulomb", metadata={"static": True})
+
+    _ranks: ClassVar = {"W": 2, "q": 1, "mu": 1}
+
+    def _checked(self, dtype: np.dtype) -> Self:
+        if self.law not in ("coulomb", "convex"):
+            raise ValueError(f"law must be 'coulomb' or 'convex'; got {self.law!r}")
+        q = inputs.array("q", self.q, dtype, (-1,))
+        n = len(q)
+        if n % 3:
+            raise ValueError(f"q must have 3 entries for each contact; got {n}")
+        W = inputs.matrix("W", self.W, dtype, (n, n), f"since q has {n} entries")
+        mu = inputs.array("mu", self.mu, dtype, (n // 3,), (), why="one value for each contact")
+        return replace(self, W=W, q=q, mu=jnp.broadcast_to(mu, n // 3))
+
+    def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
+        form = CoulombForm if self.law == "coulomb" else ConvexContactForm
+        valid = all_finite(self) & (self.mu >= 0).all()
+        return form(inputs.operator(self.W), self.q, self.mu, valid, linear_solver)
+
+
+class ConvexContactForm(AffineForm):
+    """With S = diag(1, μ, μ), the unknown is x = S⁻¹r and F = S·u."""
+
+    def __init__(self, W: Matrix, q: Array, mu: Array, valid: Array, choice: str):
+        self.W, self.q, self.mu = W, q, mu
+        self.stretch = jnp.stack([jnp.ones_like(mu), mu, mu], 1).ravel()
+        matrix = W.scaled(self.stretch, self.stretch)
+        super().__init__(matrix, self.stretch * q, Cones(soc=(3,) * len(mu)), valid, choice)
+
+    def _velocity(self, x: Array) -> Array:
+        return self.W @ (self.stretch * x) + self.q
+
+    def _evaluate(self, x: Array) -> Array:
+        return self.stretch * self._velocity(x)
+
+    def equilibrate(self, x: Array, smoothing: Array | None) -> Any:
+        scaling = super().equilibrate(x, smoothing)
+        if smoothing is not None:
+            return scaling
+        size = positive_or(largest(self.W.row_max()), scaling.matrix_size)
+        return scaling._replace(matrix_size=size, offset_size=positive_or(largest(self.q), size))
+
+    def _own_error(self, x: Array, y: Array) -> Array:
+        """The natural residual in r and u, with the true friction cone."""
+        if self.smoothing is not None:
+            return super()._own_error(x, y)
+        x, y = self._own_units(x, y)
+        r, mu, blocks = self.stretch * x, self.mu, self.blocks
+        z = r - safe_divide(y, self.stretch)
+        head, slip = blocks.heads(z), jnp.sqrt(blocks.tail_dot(z, z))
+        normal = jnp.maximum(head, jnp.maximum(head + mu * slip, 0) / (1 + mu**2))
+        nearest = blocks.join(normal, (jnp.minimum(safe_divide(mu * normal, slip), 1), z))
+        return relative_error(r - nearest, r, self.q / self.scaling.offset_size)
+
+    def start(self, init: Start) -> tuple[Array, Array | None]:
+        r, u = super().start(init)
+        return safe_divide(r, self.stretch), None if u is None else self._law(self.stretch * u)
+
+    def _law(self, y: Array, width: Scalar = 0.0) -> Array:
+        return y
+
+    def outputs(self, x: Array, y: Array) -> dict[str, Array]:
+        return {"x": self.stretch * x, "y": self._velocity(x)}
+
+    def settle(self, x: Array) -> Array:
+        """Without friction x_T is arbitrary. Its limit as μ → 0 gives the derivative in μ."""
+        if self.smoothing is not None:
+            return x
+        u, normal = self._velocity(self.scaling.col * x), self.blocks.heads(x)
+        u = u / positive_or(largest(u), 1)
+        # Just outside the cone, so that rounding cannot make the contact look stuck.
+        reach = jnp.where(normal > 0, normal * (1 + 4 * epsilon(x) ** 0.5), 0)
+        weight = -safe_divide(reach, jnp.sqrt(self.blocks.tail_dot(u, u)))
+        sliding = self.blocks.join(normal, (weight, u))
+        return jnp.where(self.stretch == 0, sliding, x)
+
+    def certificate(self, ray: Array) -> Array | None:
+        return self.stretch * ray
+
+
+class CoulombForm(ConvexContactForm):
+    """The same, with ‖F_T‖ = μ‖u_T‖ added to each normal entry of F."""
+
+    affine = False
+
+    def _law(self, y: Array, width: Scalar = 0.0) -> Array:
+        return self._with_normals(y, self.blocks.heads(y) + self._slip(y, width))
+
+    def _slip(self, y: Array, width: Scalar) -> Array:
+        return safe_sqrt(self.blocks.tail_dot(y, y) + width**2)
+
+    def _with_normals(self, y: Array, normals: Array) -> Array:
+        return self.blocks.join(normals, (jnp.ones_like(normals), y))
+
+    def __call__(self, x: Array) -> Array:
+        # The law commutes with the scaling, and its squares stay in range after it.
+        return self._law(super().__call__(x))
+
+    def soften(self, y: Array, width: Scalar) -> Array:
+        return self._with_normals(y, self.blocks.heads(y) + self._slip(y, width) - self._slip(y, 0))
+
+    def jacobian(self, x: Array, y: Array, width: Scalar = 0.0) -> System:
+        slip = self._slip(y, width)
+        direction = self.blocks.join(jnp.zeros_like(slip), (safe_divide(1.0, slip), y))
+        linear = self.scaled_matrix()
+        if isinstance(linear, Sparse):
+            tangential = linear.scaled(direction, jnp.ones_like(x))
+            folded = replace(tangential, rows=linear.rows - linear.rows % 3)
+            both = Sparse.assemble((len(x), len(x)), (linear, 0, 0), (folded, 0, 0))
+            return System(both, self.route)
+        ones, rows = jnp.ones((len(slip), 1), x.dtype), linear.data
+        normals = self.blocks.heads(rows) + self.blocks.tail_dot(direction[:, None], rows)
+        return System(Dense(self.blocks.join(normals, (ones, rows))), self.route)
+
+    def certificate(self, ray: Array) -> Array | None:
+        return None

@@ -1,0 +1,107 @@
+"""Passing arbitrary Python values, and the arrays that functions capture, through JAX."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Node = TypeVar("Node")
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, Array | np.ndarray | np.number | np.bool_)
+
+
+def is_numeric(value: Any) -> bool:
+    return is_array(value) or isinstance(value, int | float | complex)
+
+
+def register(cls: type[Node]) -> type[Node]:
+    """Make a frozen dataclass a pytree, which JAX rebuilds without calling its constructor.
+
+    `jax.tree_util.register_dataclass` will not do: it takes two classes with alike fields for the
+    same structure, so `jit` would run one's program on the other's data.
+    """
+    names = {entry.name: entry.metadata.get("static", False) for entry in fields(cls)}  # type: ignore[arg-type]
+    data = [name for name, static in names.items() if not static]
+    meta = [name for name, static in names.items() if static]
+
+    def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in data], tuple(getattr(node, name) for name in meta)
+
+    def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+        children, statics = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), statics
+
+    def unflatten(statics: tuple[Any, ...], children: Any) -> Node:
+        node = object.__new__(cls)
+        node.__dict__.update(zip(meta + data, (*statics, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+class _Constant:
+    """A leaf that is not an array. It is compared by value if hashable, else by identity."""
+
+    def __init__(self, value: Any):
+        self.value = value
+        try:
+            hash(value)
+            self._key: Any = type(value), value
+        except TypeError:
+            self._key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self._key == other._key
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Packed:
+    """Any value as a pytree: its arrays are the leaves and everything else is static."""
+
+    arrays: list[Any]
+    structure: Any = field(metadata={"static": True})
+    constants: tuple[_Constant | None, ...] = field(metadata={"static": True})
+    # Equal structures may differ in a dataclass's type (see `register`), but their hashes do not.
+    fingerprint: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, value: Any, dynamic: Callable[[Any], bool] = is_array) -> "Packed":
+        leaves, structure = jax.tree.flatten(value)
+        constants = tuple(None if dynamic(leaf) else _Constant(leaf) for leaf in leaves)
+        return cls(
+            [leaf for leaf in leaves if dynamic(leaf)], structure, constants, hash(structure)
+        )
+
+    @property
+    def value(self) -> Any:
+        arrays = iter(self.arrays)
+        return self.structure.unflatten([c.value if c else next(arrays) for c in self.constants])
+
+    def __call__(self, *args: Any) -> Any:
+        return self.value(*args)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def hoist(fn: Callable[..., Array], *examples: Any) -> Callable[..., Array]:
+    """Trace `fn` into a callable pytree whose leaves are all the arrays that it captures."""
+    with jax.default_matmul_precision("highest"):
+        traced = jax.make_jaxpr(fn)(*examples)
+    program = traced.jaxpr
+
+    def call(captured: list[Array], *inputs: Array) -> Array:
+        return jax.core.eval_jaxpr(program, captured, *inputs)[0]
+
+    return jax.tree_util.Partial(call, [jnp.asarray(c) for c in traced.consts])

@@ -1,0 +1,1 @@
+"""`solve` and `solve_batch`: running the solvers, derivatives, batching and devices."""

@@ -1,0 +1,92 @@
+"""Which arrays of a request carry the batch."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from socjax._pytrees import Packed, is_numeric
+from socjax._solve.single import Request
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Batch:
+    """A request's arrays, parted into those with the batch on their first axis and the rest."""
+
+    varying: list[Any]
+    shared: Packed  # with None in the place of each varying array
+
+    @property
+    def size(self) -> int:
+        return len(self.varying[0])
+
+    def request(self, one: list[Any]) -> Request:
+        """The request of the problem whose varying arrays are `one`."""
+        own = iter(one)
+        arrays = [next(own) if a is None else a for a in self.shared.arrays]
+        return replace(self.shared, arrays=arrays).value
+
+
+def split(request: Request, in_axes: Any) -> Batch:
+    named = _field_axes(request.problem, in_axes)
+    for name, rank in ("init", 1), ("tol", 0), ("max_steps", 0), ("smoothing", 0):
+        named += [(name, a, _extra_axis(a, rank)) for a in jax.tree.leaves(getattr(request, name))]
+    named = [entry for entry in named if is_numeric(entry[1])]
+    sizes = [(name, np.shape(a)[axis]) for name, a, axis in named if axis is not None]
+    if not sizes:
+        raise ValueError(
+            "solve_batch needs an array with one extra leading axis; for one problem use solve"
+        )
+    if len({size for _, size in sizes}) > 1:
+        found = ", ".join(f"{name} has {size}" for name, size in dict.fromkeys(sizes))
+        hint = (
+            ". Mark the shared parts of args with None in in_axes" if "args" in dict(sizes) else ""
+        )
+        raise ValueError(f"batched arrays must agree on the batch size, but {found}{hint}")
+    varying = [jnp.moveaxis(a, axis, 0) if axis else a for _, a, axis in named if axis is not None]
+    shared = [a if axis is None else None for _, a, axis in named]
+    return Batch(varying, replace(Packed.of(request, is_numeric), arrays=shared))
+
+
+def _extra_axis(value: Any, rank: int) -> int | None:
+    return 0 if is_numeric(value) and np.ndim(value) == rank + 1 else None
+
+
+def _field_axes(owner: Any, in_axes: Any) -> list[tuple[str, Any, int | None]]:
+    """The name, value and batch axis of each leaf of a problem or of an uncertainty set."""
+    found: list[tuple[str, Any, int | None]] = []
+    for entry in fields(owner):
+        name, value = entry.name, getattr(owner, entry.name)
+        if entry.metadata.get("static"):
+            continue
+        leaves = jax.tree.leaves(value)
+        if name in owner._ranks:
+            # A sparse matrix is three vectors.
+            rank = owner._ranks[name] if is_numeric(value) else 1
+            found += [(name, leaf, _extra_axis(leaf, rank)) for leaf in leaves]
+        elif hasattr(value, "_ranks"):
+            found += _field_axes(value, None)
+        else:
+            axes = _args_axes(value, in_axes if name == "args" else None)
+            found += [(name, leaf, axis) for leaf, axis in zip(leaves, axes, strict=True)]
+    return found
+
+
+def _args_axes(args: Any, in_axes: Any) -> list[int | None]:
+    axes: list[int | None] = []
+
+    def add(axis: Any, part: Any) -> None:
+        for leaf in jax.tree.leaves(part):
+            rank = np.ndim(leaf) if is_numeric(leaf) else 0
+            if rank and axis is not None and not (isinstance(axis, int) and -rank <= axis < rank):
+                raise ValueError(f"{axis!r} is no axis of an array of shape {np.shape(leaf)}")
+            axes.append(axis if rank else None)
+
+    try:
+        jax.tree.map(add, in_axes, args, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(f"in_axes must be an axis, None or a prefix of args: {error}") from None
+    return axes

@@ -1,0 +1,112 @@
+"""`solve_batch`: many problems at once, in bounded memory, on all cores or on a mesh."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from socjax._linalg.system import LinearSolver
+from socjax._problems.form import Problem
+from socjax._solve import axes, pieces
+from socjax._solve.axes import Batch
+from socjax._solve.forward import block_size
+from socjax._solve.single import Settings, checked, conclude, prepare, search
+from socjax._solve.solution import Solution
+from socjax._solvers.base import Solver
+
+_FOUND = "socjax_found"
+
+
+def solve_batch(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    init: Any = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+    smoothing: Any = 0.0,
+    history: bool = False,
+    linear_solver: LinearSolver = "auto",
+    in_axes: Any = 0,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solve a batch of problems, with the results of `jax.vmap(solve)`.
+
+    An array with one extra leading axis is batched, and the others are shared. That holds for the
+    problem's arrays, `init`, `tol` and `smoothing`. The other options are those of `solve`.
+    Working memory does not grow with the batch, and a call outside JAX's transforms uses all
+    CPU cores.
+
+    Args:
+        in_axes: The batch axes of the problem's `args`, as for `jax.vmap`: an integer, None or a
+            prefix of `args`. Scalars are always shared.
+        mesh: Spread the batch over these devices, which may be on several hosts.
+        progress: Show a progress bar. It has no effect under a transform or with `mesh`.
+    """
+    request, settings = prepare(
+        problem, solver, init, tol, max_steps, smoothing, history, linear_solver
+    )
+    batch = axes.split(request, in_axes)
+    if mesh is None:
+        return pieces.run(partial(_on_one_device, settings=settings), batch, progress)
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh; got {type(mesh).__name__}")
+    return _on_mesh(batch, settings, mesh)
+
+
+@partial(jax.jit, static_argnames="settings")
+def _on_one_device(batch: Batch, settings: Settings) -> Solution:
+    def solve_one(varying: list[Array]) -> Solution:
+        request = batch.request(varying)
+        found = jax.tree.map(partial(checkpoint_name, name=_FOUND), search(request, settings))
+        return conclude(request, found, settings)
+
+    solve_all = jax.vmap(solve_one)
+    example = [jnp.zeros(a.shape[1:], a.dtype) for a in batch.varying]
+    problem, dtype = checked(batch.request(example))
+    most = block_size(problem._form(dtype, settings.linear_solver))
+    if batch.size <= most:
+        return solve_all(batch.varying)
+    # Padding copies the data, so prefer a number of blocks that needs none.
+    fewest = -(-batch.size // most)
+    count = next((k for k in range(fewest, 2 * fewest) if batch.size % k == 0), fewest)
+    blocks = [
+        _padded(a, count).reshape(count, -(-batch.size // count), *a.shape[1:])
+        for a in batch.varying
+    ]
+    # The backward pass factors each block's systems when it gets there, and keeps none.
+    policy = jax.checkpoint_policies.save_only_these_names(_FOUND)
+    solutions = lax.map(jax.checkpoint(solve_all, prevent_cse=False, policy=policy), blocks)
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[: batch.size], solutions)
+
+
+@partial(jax.jit, static_argnames=("settings", "mesh"))
+def _on_mesh(batch: Batch, settings: Settings, mesh: Mesh) -> Solution:
+    split = PartitionSpec(mesh.axis_names)
+
+    def sharded(varying: list[Array], shared: Any) -> Solution:
+        # Each device loops over its own problems, so the loops need no communication.
+        solution = jax.shard_map(
+            lambda varying, shared: _on_one_device(Batch(varying, shared), settings),
+            in_specs=(split, PartitionSpec()),
+            out_specs=split,
+            check_vma=False,
+        )([_padded(a, mesh.size) for a in varying], shared)
+        return jax.tree.map(lambda a: a[: batch.size], solution)
+
+    if AxisType.Explicit in mesh.axis_types:
+        result = PartitionSpec() if batch.size % mesh.size else split
+        sharded = jax.sharding.auto_axes(sharded, out_sharding=result)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        return sharded(batch.varying, batch.shared)
+
+
+def _padded(a: Array, multiple: int) -> Array:
+    """The batch, filled up to a multiple with copies of its last problem."""
+    missing = -len(a) % multiple
+    return jnp.concatenate([a, jnp.repeat(a[-1:], missing, 0)]) if missing else a

@@ -1,0 +1,118 @@
+"""How a vmapped solve runs: in chunks that fit the cache, on the unsolved problems only."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+
+def map_where(
+    fn: Callable[[Any, Any], Any], pending: Array, carry: Any, data: Any, chunk: int
+) -> Any:
+    """fn(carry, data) if `pending`, else `carry`. `fn` must capture no batched array.
+
+    A vmapped `cond` would run `fn` on every problem. This gathers the pending ones instead and
+    runs them `chunk` at a time, so one hard problem holds up a chunk and not the batch.
+    """
+    fn = jax.jit(fn)  # Both rules below then share one trace.
+
+    @custom_vmap
+    def single(pending: Array, carry: Any, data: Any) -> Any:
+        return lax.cond(pending, fn, lambda carry, _: carry, carry, data)
+
+    @single.def_vmap
+    def batch(size: int, batched: Any, pending: Array, carry: Any, data: Any) -> tuple[Any, Any]:
+        pending, carry = jax.tree.map(
+            lambda a, is_batched: a if is_batched else jnp.broadcast_to(a, (size, *a.shape)),
+            (pending, carry),
+            tuple(batched[:2]),
+        )
+        width, count = min(chunk, size), pending.sum(dtype=jnp.int32)
+
+        def run(index: Array, carry: Any) -> Any:
+            # The last chunk is filled up with repeats of its last problem.
+            lanes = order[
+                jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)
+            ]
+            part = jax.tree.map(lambda a: _gather(a, lanes), carry)
+            result = _on_lanes(fn, part, data, batched[2], lambda a: _gather(a, lanes), width)
+            return jax.tree.map(
+                lambda whole, new: whole.at[lanes].set(new, mode="promise_in_bounds"), carry, result
+            )
+
+        if size:
+            order = lax.cond(
+                count > 0,
+                lambda: jnp.argsort(~pending).astype(jnp.int32),
+                lambda: jnp.zeros(size, jnp.int32),
+            )
+            carry = lax.fori_loop(0, (count + width - 1) // width, run, carry)
+        return carry, jax.tree.map(lambda _: True, carry)
+
+    return single(pending, carry, data)
+
+
+def map_all(fn: Callable[[Any], Any], data: Any, chunk: int) -> Any:
+    """fn(data), which under vmap runs `chunk` problems at a time."""
+    fn = jax.jit(fn)
+    single = custom_vmap(fn)
+
+    @single.def_vmap
+    def batch(size: int, batched: Any, data: Any) -> tuple[Any, Any]:
+        # Equal chunks, so that the last one, which overlaps its neighbour, repeats little.
+        count = -(-size // chunk)
+        width = -(-size // max(count, 1))
+
+        def part(start: Any) -> Any:
+            def cut(a: Array) -> Array:
+                return lax.dynamic_slice_in_dim(a, start, width)
+
+            return _on_lanes(lambda _, data: fn(data), None, data, batched[0], cut, width)
+
+        def run(index: Array, results: Any) -> Any:
+            start = jnp.minimum(index * width, size - width)
+            return jax.tree.map(
+                lambda whole, new: lax.dynamic_update_slice_in_dim(whole, new, start, 0),
+                results,
+                part(start),
+            )
+
+        shapes = jax.eval_shape(part, 0)
+        results = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
+        if size:
+            results = lax.fori_loop(0, count, run, results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single(data)
+
+
+def _gather(a: Array, lanes: Array) -> Array:
+    return a.at[lanes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _on_lanes(
+    fn: Callable[[Any, Any], Any],
+    carry: Any,
+    data: Any,
+    batched: Any,
+    pick: Callable[[Array], Array],
+    width: int,
+) -> Any:
+    """Apply fn to a chunk of carries and to the lanes that `pick` takes from the batched data."""
+    leaves, structure = jax.tree.flatten(data)
+    flags = jax.tree.leaves(batched)
+    varying = [pick(leaf) for leaf, flag in zip(leaves, flags, strict=True) if flag]
+
+    def one(carry: Any, varying: list[Array]) -> Any:
+        own = iter(varying)
+        merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+        return fn(carry, structure.unflatten(merged))
+
+    if width == 1:
+        # Without vmap, branches stay branches and loops need no masks.
+        result = one(*jax.tree.map(lambda a: a[0], (carry, varying)))
+        return jax.tree.map(lambda a: a[None], result)
+    return jax.vmap(one, axis_size=width)(carry, varying)

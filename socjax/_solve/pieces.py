@@ -1,0 +1,84 @@
+"""Running a batch from the host in pieces: one thread a core, and a progress bar."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from socjax._linalg.system import on_cpu
+from socjax._solve.axes import Batch
+from socjax._solve.solution import Solution
+
+_MOST_PROBLEMS, _MOST_BYTES = 4096, 2**25  # in one piece, on a CPU
+_WORTH_THREADS = 2**16  # entries of data, over all problems
+_PROGRESS_STEPS = 20
+
+
+def run(solve: Callable[[Batch], Solution], batch: Batch, progress: bool) -> Solution:
+    leaves = jax.tree.leaves(batch)
+    if any(isinstance(a, jax.core.Tracer) for a in leaves):
+        return solve(batch)
+    arrays = [a for a in leaves if isinstance(a, jax.Array)]
+    if any(len(a.devices()) > 1 for a in arrays):
+        return solve(batch)
+    local = on_cpu() and all(a.device == jax.devices()[0] for a in arrays)
+    entries = sum(map(np.size, batch.varying)) + batch.size * sum(
+        map(np.size, jax.tree.leaves(batch.shared))
+    )
+    workers = _cores() if local and entries >= _WORTH_THREADS else 1
+    count = _PROGRESS_STEPS if progress else 1
+    if local:
+        size = sum(a.nbytes for a in batch.varying)
+        count = max(count, -(-batch.size // _MOST_PROBLEMS), -(-size // _MOST_BYTES))
+    count = min(-(-count // workers) * workers, batch.size)
+    if count <= 1:
+        return solve(batch)
+
+    # Equal pieces share one compilation; the last overlaps its neighbour if need be.
+    width = -(-batch.size // count)
+    starts = [min(start, batch.size - width) for start in range(0, batch.size, width)]
+    varying = [np.asarray(a) if local else a for a in batch.varying]
+
+    def piece(start: int) -> Solution:
+        return solve(replace(batch, varying=[a[start : start + width] for a in varying]))
+
+    first = piece(0)
+    if isinstance(first.x, jax.core.Tracer):
+        # A function captured a traced value, or an enclosing jit is recording this call.
+        return solve(batch)
+    results = jax.tree.map(lambda a: np.empty((batch.size, *a.shape[1:]), a.dtype), first)
+    double = jax.config.jax_enable_x64
+
+    with _bar(batch.size, progress) as advance:
+
+        def finish(index: int) -> None:
+            start = starts[index]
+            with jax.enable_x64(double):  # The setting is local to a thread.
+                solution = piece(start) if index else first
+            for whole, part in zip(*map(jax.tree.leaves, (results, solution)), strict=True):
+                whole[start : start + width] = part
+            advance(min(width, batch.size - index * width))
+
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(finish, range(len(starts))))
+    return jax.device_put(results)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def _bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, unit="problem") as bar:
+        yield bar.update

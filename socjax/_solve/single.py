@@ -1,0 +1,204 @@
+"""`solve`: options, and the forward solve joined to its derivatives."""
+
+import operator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from socjax._linalg.system import LinearSolver, check_linear_solver
+from socjax._numerics import finite_or
+from socjax._problems import inputs
+from socjax._problems.form import Problem, Start
+from socjax._pytrees import Packed, is_numeric
+from socjax._solve.forward import forward
+from socjax._solve.implicit import differentiable_root, isolate
+from socjax._solve.solution import Solution
+from socjax._solvers.auto import Auto
+from socjax._solvers.base import Solver
+from socjax._solvers.driver import Limits, Progress
+from socjax._status import Status
+
+_DEFAULT_TOL = {np.dtype("float32"): 1e-5, np.dtype("float64"): 1e-9}
+
+
+class Settings(NamedTuple):
+    """The options that shape the compiled program."""
+
+    solver: Solver
+    history: int | None
+    linear_solver: str
+
+
+class Request(NamedTuple):
+    """The data of a solve."""
+
+    problem: Any
+    init: Start
+    tol: Any
+    max_steps: Any
+    smoothing: Any
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    init: Any = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+    smoothing: Any = 0.0,
+    history: bool = False,
+    linear_solver: LinearSolver = "auto",
+) -> Solution:
+    """Solve a problem. It works under `jit`, `vmap` and derivatives of any mode and order.
+
+    Wrong shapes, types and options raise. Wrong values give a status, so check `success`.
+
+    Args:
+        problem: One of the problem classes.
+        solver: The method; by default `Auto()`.
+        init: A warm start: an `x`, a pair `(x, y)` or an earlier `Solution`.
+        tol: The bound on the relative natural residual: 1e-9 in float64 and 1e-5 in float32
+            by default.
+        max_steps: The most steps to take; the default depends on the solver.
+        smoothing: With μ > 0, return the point with x∘y = μ²e. It is smooth in the data, so its
+            derivatives are informative where the exact solution's vanish.
+        history: Whether to record the residual at each step.
+        linear_solver: "dense", "sparse" or "matrix_free", in place of the automatic choice.
+    """
+    request, settings = prepare(
+        problem, solver, init, tol, max_steps, smoothing, history, linear_solver
+    )
+    packed = Packed.of(request, is_numeric)
+    # Two programs, so that outside `jit` a value and all its derivatives share the large one.
+    fixed = [lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a for a in packed.arrays]
+    return _conclude(packed, _search(replace(packed, arrays=fixed), settings), settings)
+
+
+def prepare(
+    problem: Any,
+    solver: Any,
+    init: Any,
+    tol: Any,
+    max_steps: Any,
+    smoothing: Any,
+    history: Any,
+    linear_solver: str,
+) -> tuple[Request, Settings]:
+    """Check the options, and part the data from what is static."""
+    if not isinstance(problem, Problem):
+        kind = type(problem).__name__
+        raise TypeError(f"problem must be a socjax problem, such as an AffineSOCCP; got {kind}")
+    solver = Auto() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver object, such as socjax.Auto(); got {solver!r}")
+    check_linear_solver(linear_solver)
+    if not isinstance(history, bool | np.bool_):
+        raise TypeError(f"history must be True or False; got {history!r}")
+    max_steps = solver._max_steps if max_steps is None else max_steps
+    if history or not isinstance(max_steps, jax.core.Tracer):
+        try:
+            max_steps = min(operator.index(max_steps), 2**31 - 2)
+        except TypeError:
+            raise TypeError(f"max_steps must be an integer; got {max_steps!r}") from None
+        if max_steps < 0:
+            raise ValueError(f"max_steps must not be negative; got {max_steps}")
+    tol = None if tol is None else _nonnegative("tol", tol)
+    smoothing = _nonnegative("smoothing", smoothing)
+    if isinstance(smoothing, float) and smoothing == 0:
+        smoothing = None
+    request = Request(problem, _start(init), tol, max_steps, smoothing)
+    return request, Settings(solver, max_steps if history else None, linear_solver)
+
+
+def _nonnegative(name: str, value: Any) -> Any:
+    """A Python number is checked now. An array may be traced, so a bad one gives a status."""
+    value = inputs.convert(name, value)
+    if not is_numeric(value) or jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must be a real number; got {value!r}")
+    if isinstance(value, Array) or np.ndim(value):
+        return value
+    if not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be finite and not negative; got {value}")
+    return float(value)
+
+
+def _start(init: Any) -> Start:
+    if isinstance(init, Solution):
+        return Start(init.x, init.y)
+    if isinstance(init, tuple) and len(init) == 2:
+        x, y = (inputs.convert("init", part) for part in init)
+        if np.ndim(x):
+            return Start(x, y)
+    return Start(inputs.convert("init", init))
+
+
+@partial(jax.jit, static_argnums=1)
+def _search(request: Packed, settings: Settings) -> Progress:
+    return search(request.value, settings)
+
+
+@partial(jax.jit, static_argnums=2)
+def _conclude(request: Packed, progress: Progress, settings: Settings) -> Solution:
+    return conclude(request.value, progress, settings)
+
+
+def checked(request: Request) -> tuple[Problem, np.dtype]:
+    """The checked problem and its precision, which `init` sets only if no array of its own does."""
+    problem = request.problem
+    dtype = inputs.common_dtype(problem if inputs.floats(problem) else request.init)
+    return problem._checked(dtype), dtype
+
+
+def _limits(request: Request, dtype: np.dtype) -> Limits:
+    tol = inputs.array(
+        "tol", _DEFAULT_TOL[dtype] if request.tol is None else request.tol, dtype, ()
+    )
+    smoothing = request.smoothing
+    if smoothing is not None:
+        smoothing = inputs.array("smoothing", smoothing, dtype, ())
+    return Limits(tol, jnp.asarray(request.max_steps, jnp.int32), smoothing)
+
+
+def search(request: Request, settings: Settings) -> Progress:
+    """Run the solver, without derivatives."""
+    problem, dtype = checked(request)
+    init = Start(*(v if v is None else inputs.array("init", v, dtype, (-1,)) for v in request.init))
+    return forward(*lax.stop_gradient((problem, init, _limits(request, dtype))), *settings)
+
+
+def conclude(request: Request, progress: Progress, settings: Settings) -> Solution:
+    """The solution at the point that `search` found, with its derivatives."""
+    problem, dtype = checked(request)
+    limits = _limits(request, dtype)
+    smoothing = limits.smoothing
+    fixed, limits = lax.stop_gradient((problem, limits))
+    status = progress.outcome(limits)
+    solved = status == Status.SOLVED
+
+    frozen = fixed._form(dtype, settings.linear_solver)
+    scaling = frozen.refresh(progress.scaling, progress.best.x)
+    frozen = frozen.using(scaling, limits.smoothing)
+    problem, smoothing = isolate((problem, smoothing), solved)
+    form = problem._form(dtype, settings.linear_solver)
+    point = frozen.settle(progress.best.x / scaling.col)
+    root = differentiable_root(form.using(scaling, smoothing), frozen, point)
+    # The value stays exactly the point that was judged.
+    x = progress.best.x + finite_or(scaling.col * (root - lax.stop_gradient(root)), 0)
+    usable = status != Status.INVALID_DATA
+    outputs = jax.tree.map(lambda a: jnp.where(usable, a, 0), form.outputs(x, form(x)))
+
+    proven = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    return Solution(
+        **isolate(outputs, solved),
+        status=status,
+        residual=progress.best.residual,
+        steps=progress.steps,
+        certificate=frozen.certificate(jnp.where(proven, progress.ray, 0)),
+        history=progress.history,
+    )

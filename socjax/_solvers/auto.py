@@ -1,0 +1,43 @@
+"""The default solver: a sequence of methods, from the cheapest to the most robust."""
+
+from dataclasses import dataclass
+
+from socjax._problems.form import Form
+from socjax._solvers.base import Solver
+from socjax._solvers.interior_point import InteriorPoint
+from socjax._solvers.path_following import PathFollowing
+from socjax._solvers.projection import ProjectedSteps
+from socjax._solvers.proximal import ProximalNewton
+from socjax._solvers.smoothing_newton import _E, SmoothingNewton
+
+
+@dataclass(frozen=True)
+class _ImpatientNewton(SmoothingNewton):
+    def _idle_limit(self) -> int:
+        return int(_E("PAT", 12))
+
+
+@dataclass(frozen=True)
+class Auto(Solver):
+    """The default. Each of these methods gets only the problems that are still unsolved:
+
+    1. for affine and contact problems, a few rounds of projection steps;
+    2. `SmoothingNewton`;
+    3. `InteriorPoint`, which also proves infeasibility, and which cone programs start with;
+    4. path following, for problems that are not monotone.
+    """
+
+    _smooths = True
+    _max_steps = 2000
+
+    def _stages(self, form: Form) -> tuple[Solver, ...]:
+        newton, interior, path = _ImpatientNewton(), InteriorPoint(), PathFollowing()
+        if form.optimisation and form.affine:
+            return interior, newton, ProximalNewton(_E("PW", 1e-4))
+        if form.projectable and not form.affine:
+            stages = newton, ProximalNewton(1.0), newton, path, newton
+        else:
+            stages = newton, interior, newton, path, newton
+        if form.projectable and form.smoothing is None and _E("Q", 1):
+            return ProjectedSteps(pairs=int(_E("PAIRS", 8)), rounds=int(_E("ROUNDS", 6))), *stages
+        return stages

@@ -1,0 +1,77 @@
+"""Hayashi (2002), On the coerciveness of merit functions for the SOCCP, Algorithm 5.1."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from socjax._cones.spectral import smooth_sqrt
+from socjax._numerics import dot, positive_or, select
+from socjax._problems.form import Form
+from socjax._solvers.base import Solver
+from socjax._solvers.damped import Pair, newton_step, smoothed_merit
+
+
+class _Schedule(NamedTuple):
+    mu: Array  # also ε
+    alpha: Array
+    outer: Array  # k
+
+
+class _State(NamedTuple):
+    x: Array
+    y: Array
+    fx: Array
+    schedule: _Schedule
+    stalled: Array
+
+
+@dataclass(frozen=True)
+class MeritNewton(Solver):
+    """The smoothing and regularisation method of Hayashi (2002), Algorithm 5.1.
+
+    Damped Newton steps bring Ψ = ½‖(x − P_μ(x − y), F(x) + μx − y)‖² down to α. Then α becomes
+    `eta`·Ψ, and μ the smaller of `nu`·√(2α) and μ/2, starting from ‖(x, y)‖. It converges for
+    monotone problems whose solution set is bounded and not empty. `steps` counts Newton systems.
+
+    Attributes:
+        rho, sigma: The ratio and the slope of Armijo's rule.
+    """
+
+    eta: float = 0.99
+    nu: float = 0.45
+    rho: float = 0.5
+    sigma: float = 0.5
+
+    def __post_init__(self) -> None:
+        self._require_between(0, 1, "eta", "rho", "sigma")
+        self._require_between(0, math.inf, "nu")
+
+    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
+        w = Pair(x, form.blocks.where_free(0, y), fx)
+        mu = positive_or(jnp.sqrt(dot(w.x, w.x) + dot(w.y, w.y)), 1)
+        alpha = self.eta * smoothed_merit(form, smooth_sqrt, w, mu, mu)
+        return _State(*w, _Schedule(mu, alpha, jnp.int32(0)), jnp.bool_(False))
+
+    def _step(self, form: Form, state: _State, active: Array) -> _State:
+        now = state.schedule
+        moved, w, merit = newton_step(
+            form,
+            smooth_sqrt,
+            Pair(*state[:3]),
+            now.mu,
+            now.mu,
+            enough=now.alpha,
+            rho=self.rho,
+            sigma=self.sigma,
+            active=active,
+        )
+        # A step can solve the smoothed equations exactly. Rounding then sets the next goal,
+        # since no later step could meet a smaller one.
+        noise = (4 * jnp.finfo(merit.dtype).eps) ** 2 * (dot(w.x, w.x) + dot(w.y, w.y))
+        alpha = jnp.maximum(self.eta * merit, noise)
+        mu = jnp.minimum(self.nu * jnp.sqrt(2 * alpha), now.mu / 2)
+        following = _Schedule(mu, alpha, now.outer + 1)
+        return _State(*w, select(merit <= now.alpha, following, now), ~moved)

@@ -1,0 +1,98 @@
+"""What the methods that minimise a merit function share: scaling and the nonmonotone search."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from socjax._cones import functions
+from socjax._numerics import dot, epsilon, largest, norm, positive_or
+from socjax._problems.form import Form
+from socjax._solvers.base import Solver, backtrack, remember, tries_for
+
+Scale = float | Literal["auto"]
+
+# Chen and Pan search monotonically for this many iterations first.
+_MONOTONE_STEPS = 5
+_POWER_STEPS = 10
+
+
+class State(NamedTuple):
+    x: Array
+    fx: Array
+    scale: Array
+    merits: Array  # the newest first
+    count: Array
+    evaluations: Array
+    extra: Any  # a method's own
+    stalled: Array
+
+
+class MeritSearch(Solver):
+    """A method that lowers ψ(x, F(x)/scale), where ψ is the FB merit plus an optional ψ₀(x·y)."""
+
+    scale: Scale
+    _max_steps = 100_000
+
+    def _check_scale(self) -> None:
+        if self.scale != "auto":
+            self._require_between(0, math.inf, "scale")
+
+    def _gap_power(self) -> int | None:
+        return None
+
+    def _merit(self, form: Form, x: Array, y: Array) -> Array:
+        error = functions.fischer_burmeister(form.blocks, x, y)
+        power = self._gap_power()
+        return dot(error, error) / 2 + (functions.gap_penalty(dot(x, y), power) if power else 0)
+
+    def _state(self, form: Form, x: Array, fx: Array, memory: int, extra: Any = None) -> State:
+        scale = _steepest_slope(form, x, fx) if self.scale == "auto" else self.scale
+        scale = jnp.asarray(scale, x.dtype)
+        merits = jnp.full(memory + 1, self._merit(form, x, fx / scale))
+        return State(x, fx, scale, merits, jnp.int32(0), jnp.int32(1), extra, jnp.bool_(False))
+
+    def _search(
+        self,
+        form: Form,
+        state: State,
+        move: Callable[[Array], Array],
+        ratio: float,
+        decrease: Array,
+        active: Array,
+    ) -> State:
+        """Go to the first x + move(m) with merit ≤ the recent maximum − decrease·ratio²ᵐ."""
+        window = jnp.arange(len(state.merits)) <= jnp.maximum(state.count - _MONOTONE_STEPS, 0)
+        reference = state.merits.max(where=window, initial=0)
+
+        def attempt(m: Array) -> tuple[Array, tuple[Array, ...]]:
+            x = state.x + move(m)
+            fx = form(x)
+            merit = self._merit(form, x, fx / state.scale)
+            accepted = merit <= reference - decrease * ratio ** (2 * m)
+            return accepted & jnp.isfinite(fx.sum()), (x, fx, merit, m)
+
+        current = state.x, state.fx, state.merits[0], jnp.zeros_like(reference)
+        _, (x, fx, merit, m) = backtrack(attempt, current, active, tries_for(ratio, state.x))
+        return state._replace(
+            x=x,
+            fx=fx,
+            merits=remember(state.merits, merit),
+            count=state.count + 1,
+            evaluations=state.evaluations + m.astype(jnp.int32) + 1,
+            stalled=(x == state.x).all(),
+        )
+
+
+def _steepest_slope(form: Form, x: Array, fx: Array) -> Array:
+    """About half of ‖∇F‖, by the power method on differences, so F is not differentiated."""
+    step = epsilon(x) ** 0.25 * (1 + largest(x))
+
+    def improve(_: int, v: Array) -> Array:
+        return (form(x + step * v / positive_or(norm(v), 1)) - fx) / step
+
+    start = jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)
+    slope = norm(lax.fori_loop(0, _POWER_STEPS, improve, start))
+    return jnp.where(jnp.isfinite(slope) & (slope > 0), slope / 2, 1)

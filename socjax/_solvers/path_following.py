@@ -1,0 +1,107 @@
+"""Homotopy continuation by arc length, for problems that are not monotone."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from socjax._cones.spectral import smooth_sqrt
+from socjax._numerics import all_finite, dot, epsilon, norm, select
+from socjax._problems.form import Form
+from socjax._solvers.base import Solver
+from socjax._solvers.smoothing_newton import _E
+
+_MOST_CORRECTIONS = 4
+_FIRST_STRIDE, _LONGEST_STRIDE = 0.3, 4.0
+_ATTEMPTS = 4
+
+
+class _State(NamedTuple):
+    x: Array
+    fx: Array
+    point: Array  # (x, log t), being corrected towards the path
+    base: Array  # the last point on the path
+    tangent: Array
+    stride: Array
+    corrections: Array
+    anchor: Array
+    attempts: Array
+    stalled: Array
+
+
+@dataclass(frozen=True)
+class PathFollowing(Solver):
+    """Trace the zeros of x − P_t(x − (1 − t)·F(x) − t·(x − a)) from t = 1 towards t = 0.
+
+    At t = 1 the only zero is P₁(a). For almost every anchor a the zeros form a smooth curve,
+    which ends at a solution if it stays bounded, as it does for games. It may turn back in t on
+    the way, which is where Newton's method stalls. A lost curve is retried from another anchor.
+    """
+
+    _equilibrated = _smooths = True
+
+    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
+        return _launch(form, x, fx, jnp.int32(0))
+
+    def _step(self, form: Form, state: _State, active: Array) -> _State:
+        x, t = state.point[:-1], jnp.exp(state.point[-1])
+        fx = form(x)
+
+        def blend(t: Array) -> Array:
+            return (1 - t) * form.soften(fx, t) + t * (x - state.anchor)
+
+        y, y_rate = jax.jvp(blend, (t,), (t,))
+        smoothed = smooth_sqrt(form.blocks, x - y, form.target + t)
+        system = form.jacobian(x, fx, t).times(1 - t)
+        sides = smoothed.value - x, t * smoothed.rate - smoothed.weights.on_y(y_rate)
+        rhs = jnp.where(active, jnp.stack(sides, 1), 0)
+        newton, slope = system.solve(smoothed.weights, t, epsilon(x) ** 0.5, rhs).T
+
+        tangent = jnp.append(slope, 1)
+        tangent /= norm(tangent)
+        alignment = dot(tangent, state.tangent)
+        tangent = jnp.where(alignment < 0, -tangent, tangent)
+        newton = jnp.append(newton, 0)
+        correction = newton - dot(newton, tangent) * tangent
+        distance, stride = norm(correction), state.stride
+
+        # A large correction or a sharp turn may mean a jump to another branch.
+        first = (state.base == state.point).all()
+        near = (distance <= _E("NEAR", 0.3) * stride) & (
+            first | (jnp.abs(alignment) >= _E("COS", 0.8))
+        )
+        arrived = near & (distance <= _E("ARR", 0.1) * jnp.minimum(stride, t ** _E("POW", 1.0)))
+        retreat = ~arrived & ~(near & (state.corrections < _MOST_CORRECTIONS))
+        growth = jnp.where(state.corrections <= _E("GR", 1), 2.0, 1.0)
+        stride = jnp.where(arrived, growth * stride, jnp.where(retreat, stride / 2, stride))
+        stride = jnp.minimum(stride, _LONGEST_STRIDE)
+        corrected = state.point + correction
+        base, tangent = select(arrived, (corrected, tangent), (state.base, state.tangent))
+        following = state._replace(
+            x=x,
+            fx=fx,
+            point=jnp.where(arrived | retreat, base + stride * tangent, corrected),
+            base=base,
+            tangent=tangent,
+            stride=stride,
+            corrections=jnp.where(arrived | retreat, 0, state.corrections + 1),
+            stalled=base[-1] < 0.6 * jnp.log(epsilon(x)),
+        )
+        lost = (
+            (stride < 1e-7) | (base[-1] > 0.1) | ~all_finite(base) | (norm(base) > _E("FAR", 1e3))
+        )
+        return select(lost, _launch(form, x, fx, state.attempts + 1), following)
+
+
+def _launch(form: Form, x: Array, fx: Array, attempt: Array) -> _State:
+    # A fixed irregular sequence: generic like a random one, and the same on every run.
+    phase = jnp.arange(1, len(x) + 1, dtype=x.dtype) ** 2 * (1 + attempt)
+    anchor = jnp.sin(phase) * jnp.where(attempt == 0, 0.1, 0.5).astype(x.dtype)
+    point = jnp.append(smooth_sqrt(form.blocks, anchor, form.target + 1).value, 0)
+    tangent = jnp.zeros_like(point).at[-1].set(-1)
+    stride = jnp.array(_FIRST_STRIDE, x.dtype)
+    return _State(
+        x, fx, point, point, tangent, stride, jnp.int32(0), anchor, attempt, attempt >= _ATTEMPTS
+    )

@@ -1,0 +1,61 @@
+"""The proximal point method around smoothing Newton, for degenerate problems."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from socjax._numerics import epsilon, select
+from socjax._problems.form import Form
+from socjax._solvers.base import Solver
+from socjax._solvers.smoothing_newton import _E, NewtonState, Proximal, newton_step, restart
+
+_INNER_STEPS = 8
+_INNER_DECREASE = _E("INNER", 0.36)
+
+
+class _State(NamedTuple):
+    x: Array
+    fx: Array
+    newton: NewtonState
+    term: Proximal
+    opening: Array  # the merit at the centre
+    count: Array  # Newton steps since the centre moved
+    stalled: Array
+
+
+@dataclass(frozen=True)
+class ProximalNewton(Solver):
+    """Roughly solve the problem of F(x) + σ·(x − centre), move the centre there, and repeat.
+
+    Each subproblem is regular even where redundant contacts or constraints make the problem
+    singular. σ starts at `weight`, falls after an easy subproblem and rises after a hard one.
+    """
+
+    weight: float
+
+    _equilibrated = _smooths = True
+
+    def _idle_limit(self) -> int:
+        return int(_E("PPAT", 400))
+
+    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
+        return _centred(form, x, fx, jnp.array(self.weight, x.dtype))
+
+    def _step(self, form: Form, state: _State, active: Array) -> _State:
+        newton, merit = newton_step(form, state.newton, active, state.term)
+        count = state.count + 1
+        opening = jnp.where(count == 1, newton.merits[0], state.opening)
+        failed = newton.stalled | (count >= _INNER_STEPS)
+        factor = jnp.select([failed, count > 4, count > 2], [5.0, 2.0, 1.0], 0.2)
+        weight = jnp.maximum(state.term.weight * factor, epsilon(merit))
+        going_on = _State(newton.x, newton.fx, newton, state.term, opening, count, state.stalled)
+        moved = _centred(form, newton.x, newton.fx, weight)
+        return select(failed | (merit <= _INNER_DECREASE * opening), moved, going_on)
+
+
+def _centred(form: Form, x: Array, fx: Array, weight: Array) -> _State:
+    newton = restart(form, x, fx, jnp.bool_(False))
+    zero = jnp.zeros_like(weight)
+    return _State(x, fx, newton, Proximal(weight, x), zero, jnp.int32(0), weight > 1e6)

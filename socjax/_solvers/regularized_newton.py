@@ -1,0 +1,100 @@
+"""Hayashi (2004), Studies on second-order cone complementarity problems, Algorithm 3.4.2."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from socjax._cones.spectral import Frame
+from socjax._numerics import select
+from socjax._problems.form import Form
+from socjax._solvers.base import Solver
+from socjax._solvers.damped import SMOOTHERS, Pair, natural_merit, newton_step, smoothed_merit
+
+
+class _Schedule(NamedTuple):
+    mu: Array
+    eps: Array
+    beta: Array
+    ceiling: Array  # μ₀·η̄ᵏ
+    outer: Array  # k
+
+
+class _State(NamedTuple):
+    x: Array
+    y: Array
+    fx: Array
+    schedule: _Schedule
+    stalled: Array
+
+
+@dataclass(frozen=True)
+class RegularizedNewton(Solver):
+    """The combined smoothing and regularisation method of Hayashi (2004), Algorithm 3.4.2.
+
+    Damped Newton steps solve H(x, y) = (x − P_μ(x − y), F(x) + εx − y) = 0 to within β. Then
+    β shrinks by `eta`, and μ and ε fall to `kappa`·‖H_NR‖² or by `eta_bar`, whichever is less.
+    It converges for monotone and Cartesian P₀ problems whose solution set is bounded and not
+    empty, and quadratically near a regular solution. `steps` counts Newton systems.
+
+    Attributes:
+        rho, sigma: The ratio and the slope of Armijo's rule.
+        kappa_hat: μ also keeps ∇P_μ within about `kappa_hat`·‖H_NR‖ of a generalised Jacobian.
+        kind: The smoothing function, "sqrt" or "logexp".
+    """
+
+    eta: float = 0.01
+    eta_bar: float = 0.001
+    rho: float = 0.5
+    sigma: float = 0.4
+    kappa: float = 0.01
+    kappa_hat: float = 1.0
+    kind: Literal["sqrt", "logexp"] = "sqrt"
+
+    def __post_init__(self) -> None:
+        self._require_between(0, 1, "eta", "eta_bar", "rho")
+        self._require_between(0, 0.5, "sigma")
+        self._require_between(0, math.inf, "kappa", "kappa_hat")
+        self._require_one_of("kind", *SMOOTHERS)
+        if self.eta_bar > self.eta:
+            raise ValueError(f"eta_bar must not exceed eta = {self.eta}; got {self.eta_bar}")
+
+    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
+        w = Pair(x, form.blocks.where_free(0, y), fx)
+        size = jnp.sqrt(2 * natural_merit(form, w))
+        # The thesis leaves β₀ open. This choice reproduces its tables.
+        beta = jnp.sqrt(2 * smoothed_merit(form, SMOOTHERS[self.kind], w, size, size))
+        return _State(*w, _Schedule(size, size, beta, size, jnp.int32(0)), jnp.bool_(False))
+
+    def _step(self, form: Form, state: _State, active: Array) -> _State:
+        now = state.schedule
+        enough = now.beta**2 / 2
+        moved, w, merit = newton_step(
+            form,
+            SMOOTHERS[self.kind],
+            Pair(*state[:3]),
+            now.mu,
+            now.eps,
+            enough=enough,
+            rho=self.rho,
+            sigma=self.sigma,
+            active=active,
+        )
+        size, ceiling = jnp.sqrt(2 * natural_merit(form, w)), now.ceiling * self.eta_bar
+        # Neither may underflow: P_μ divides by μ, and ε keeps the Jacobian regular.
+        floor = jnp.finfo(size.dtype).tiny ** 0.25
+        eps = jnp.maximum(jnp.minimum(self.kappa * size**2, ceiling), floor)
+        mu = jnp.maximum(jnp.minimum(eps, self._consistent_mu(form, w, size)), floor)
+        following = _Schedule(mu, eps, now.beta * self.eta, ceiling, now.outer + 1)
+        return _State(*w, select(merit <= enough, following, now), ~moved)
+
+    def _consistent_mu(self, form: Form, w: Pair, size: Array) -> Array:
+        """μ̄(λ̃, δ): below it, the slope of μ·ĝ(λ/μ) is within δ of its limit for all |λ| ≥ λ̃."""
+        frame = Frame.of(form.blocks, w.x - w.y)
+        values = jnp.abs(form.blocks.where_free(0, jnp.stack([frame.low, frame.high])))
+        smallest = values.min(where=values > 1e-4 * size, initial=jnp.inf)
+        delta = self.kappa_hat * size
+        ratio = jnp.sqrt(delta) / 2 if self.kind == "sqrt" else -1 / jnp.log(delta)
+        return jnp.where(delta < 0.5, smallest * ratio, jnp.inf)

@@ -1,0 +1,120 @@
+"""Newton's method on the smoothed natural residual, with the smoothing as an unknown."""
+
+import os
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from socjax._cones.spectral import Smoothed, smooth_sqrt
+from socjax._linalg import dense
+from socjax._numerics import Scalar, dot, epsilon
+from socjax._problems.form import Form
+from socjax._solvers.base import Solver, backtrack, remember
+
+_E = lambda k, d: float(os.environ.get(k, d))
+_MEMORY = int(_E("MEM", 5))
+_SHRINK = _E("SHRINK", 0.1)
+_REGULARISATION = _E("REG", 1e-4)
+
+
+class NewtonState(NamedTuple):
+    x: Array
+    fx: Array
+    excess: Array  # how far the smoothing is above its target
+    merits: Array  # the newest first
+    symmetric: Array
+    stalled: Array
+
+
+class Proximal(NamedTuple):
+    """A term weight·(x − centre) to add to F."""
+
+    weight: Array
+    centre: Array
+
+
+@dataclass(frozen=True)
+class SmoothingNewton(Solver):
+    """One Newton step on x − P_μ(x − F(x)) = 0 for each value of the smoothing μ.
+
+    With p = ‖x − P_μ(x − F(x))‖²/(number of cones) + μ², each step aims at μ = 0.1·min(p, √p)
+    and backtracks until p is below the largest of its last five values. A vanishing multiple of
+    I, added to the Jacobian alone, handles rank-deficient problems. Convergence is quadratic near
+    a regular solution.
+    """
+
+    _equilibrated = _smooths = True
+
+    def _idle_limit(self) -> int:
+        return 50
+
+    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> NewtonState:
+        symmetric = jnp.bool_(False)
+        if _may_be_symmetric(form):
+            symmetric = dense.is_symmetric(form.jacobian(x, fx).jacobian.to_dense())
+        return restart(form, x, fx, symmetric)
+
+    def _step(self, form: Form, state: NewtonState, active: Array) -> NewtonState:
+        return newton_step(form, state, active, None)[0]
+
+
+def restart(form: Form, x: Array, fx: Array, symmetric: Array) -> NewtonState:
+    """The state at x, with a smoothing of the size of its error."""
+    excess = _E("EX", 1.0) * jnp.sqrt(_merit(form, form.natural(x, fx, form.target), 0))
+    return NewtonState(x, fx, excess, jnp.zeros(_MEMORY, x.dtype), symmetric, jnp.bool_(False))
+
+
+def newton_step(
+    form: Form, state: NewtonState, active: Array, proximal: Proximal | None
+) -> tuple[NewtonState, Array]:
+    """The next state, and its merit p."""
+
+    def smooth(x: Array, fx: Array, excess: Array) -> Smoothed:
+        y = form.soften(fx, excess)
+        if proximal:
+            y += proximal.weight * (x - proximal.centre)
+        return smooth_sqrt(form.blocks, x - y, form.target + excess)
+
+    x, fx, excess = state.x, state.fx, state.excess
+    smoothed = smooth(x, fx, excess)
+    merit = _merit(form, x - smoothed.value, excess)
+    size, eps = jnp.sqrt(merit), epsilon(x)
+    change = jnp.minimum(_SHRINK * jnp.minimum(merit, size), excess) - excess
+    rhs = smoothed.value - x + change * smoothed.rate
+    if not form.affine:
+        drift = jax.jvp(lambda width: form.soften(fx, width), (excess,), (change,))[1]
+        rhs -= smoothed.weights.on_y(drift)
+
+    system = form.jacobian(x, fx, excess)
+    shift = proximal.weight if proximal else _REGULARISATION * jnp.minimum(size, 1)
+    shift = jnp.maximum(shift, 8 * eps)
+    if _may_be_symmetric(form):
+        matrix = system.jacobian.to_dense()
+        dx = dense.solve_symmetric(matrix, smoothed.weights, shift, rhs, state.symmetric, active)
+    else:
+        accuracy = jnp.clip(size, eps**0.4, 1e-2)
+        dx = system.solve(smoothed.weights, shift, accuracy, jnp.where(active, rhs, 0))
+    merits = remember(state.merits, merit)
+
+    def attempt(halvings: Array) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+        length = 0.5**halvings
+        point, width = x + length * dx, excess + length * change
+        value = form(point)
+        reached = _merit(form, point - smooth(point, value, width).value, width)
+        better = reached <= merits.max() - 1e-4 * length * merit
+        return better & jnp.isfinite(value.sum()), (point, value, width, reached)
+
+    moved, (x, fx, excess, merit) = backtrack(attempt, (x, fx, excess, merit), active, tries=30)
+    return NewtonState(x, fx, excess, merits, state.symmetric, ~moved), merit
+
+
+def _merit(form: Form, error: Array, excess: Scalar) -> Array:
+    return dot(error, error) / max(form.blocks.count, 1) + excess**2
+
+
+def _may_be_symmetric(form: Form) -> bool:
+    """Whether Cholesky is worth trying. On small matrices it saves less than it takes to set up."""
+    return form.affine and not form.optimisation and form.route == "dense" and form.cones.size > 16
