@@ -1,0 +1,1 @@
+"""The bridge from CVXPY: its canonical form becomes a `ConeProgram`."""

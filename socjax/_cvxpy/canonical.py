@@ -1,0 +1,154 @@
+"""From a CVXPY problem to a template of cone programs, with checks of the model."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.quad_form import QuadForm
+
+from socjax._cvxpy import leaves
+from socjax._cvxpy.target import Target, cones_of
+from socjax._cvxpy.terms import CONSTANT, Template, Terms, product
+
+
+class _Symbolic(Target):
+    """Stops before CVXPY puts in the parameters' values, which a layer does not have yet."""
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {"program": self.format_constraints(problem, None)}, {}
+
+
+def canonical(
+    problem: Any, parameters: list[Any], variables: list[Any]
+) -> tuple[Template, list[np.ndarray]]:
+    """The template, and for each variable the place in x of each of its entries."""
+    _check_leaves(problem, parameters, variables)
+    data, chain, _ = _dpp_copy(problem).get_problem_data(_Symbolic(), enforce_dpp=True)
+    program = data["program"]
+    cones, n = cones_of(program.cone_dims), program.x.size
+    slots = _slots(program, parameters, chain.compose_param_id_map())
+
+    c = _terms(program.q, n + 1, slots)
+    c = c[c.row < n]  # The last row is the objective's offset.
+    objective = Terms(c.row, np.full_like(c.col, CONSTANT), c.slot, c.weight)
+    if program.P is not None:
+        P = _terms(program.P, n, slots)
+        objective += Terms(P.row, P.col, P.slot, P.weight / 2)
+        objective += Terms(P.col, P.row, P.slot, P.weight / 2)
+    G = _terms(program.A, cones.size, slots) if cones.size else c[:0]
+    constraints = Terms(G.row, np.where(G.col == n, CONSTANT, G.col), G.slot, G.weight)
+
+    renamed, places = chain.compose_var_id_map(), []
+    for variable in variables:
+        start = program.var_id_to_col.get(renamed.get(variable.id, [variable.id])[0])
+        if start is None:
+            raise ValueError(f"variable {variable.name()} has no effect on the problem")
+        own = leaves.positions(variable)
+        places.append(np.where(own == leaves.UNSTORED, own, start + own))
+    return Template(objective, constraints, cones, n), places
+
+
+def _slots(program: Any, parameters: list[Any], renamed: dict[int, list[int]]) -> Any:
+    """The matrix S for which CVXPY's parameter vector is Sᵀ(1, θ), with θ row-major."""
+    rows, cols, weights, offset = [[0]], [[program.total_param_size]], [[1.0]], 1
+    for parameter in parameters:
+        # A structured parameter is replaced by a shorter one, except in the bounds of variables.
+        forms = {new: leaves.positions(parameter) for new in renamed.get(parameter.id, [])}
+        forms.setdefault(parameter.id, leaves.column_major(parameter.shape))
+        for key, places in forms.items():
+            if key in program.param_id_to_col:
+                part = leaves.reading(places)
+                rows.append(offset + part.col)
+                cols.append(program.param_id_to_col[key] + part.row)
+                weights.append(part.data)
+        offset += parameter.size
+    return sp.csc_array(
+        (np.concatenate(weights), (np.concatenate(rows), np.concatenate(cols))),
+        shape=(offset, program.total_param_size + 1),
+    )
+
+
+def _terms(tensor: Any, height: int, slots: Any) -> Terms:
+    """A CVXPY tensor has a row for each entry of a column-major matrix, and a column a slot."""
+    tensor = sp.coo_array(tensor)
+    entry = tensor.row.astype(np.int64)
+    by_slot = Terms(tensor.col, entry % height, entry // height, tensor.data.astype(float))
+    by_slot = product(slots, by_slot[by_slot.weight != 0])
+    return Terms(by_slot.col, by_slot.slot, by_slot.row - 1, by_slot.weight)
+
+
+def _check_leaves(problem: Any, parameters: list[Any], variables: list[Any]) -> None:
+    for name, kind, given, own in (
+        ("parameters", cp.Parameter, parameters, problem.parameters()),
+        ("variables", cp.Variable, variables, problem.variables()),
+    ):
+        for leaf in given:
+            if not isinstance(leaf, kind):
+                raise TypeError(f"{name} must hold cvxpy.{kind.__name__} objects; got {leaf!r}")
+        if foreign := _absent(given, own):
+            raise ValueError(f"{name} lists {foreign}, which the problem does not contain")
+        for leaf in own:
+            if leaf.is_complex():
+                raise ValueError(f"{leaf.name()} is complex; a layer takes only real {name}")
+    if missing := _absent(problem.parameters(), parameters):
+        raise ValueError(f"parameters must list all of the problem's, but {missing} is missing")
+    if not variables:
+        raise ValueError("variables must list at least one of the problem's variables")
+    for index, parameter in enumerate(parameters):
+        name = parameter.name()
+        if any(parameter is other for other in parameters[:index]):
+            raise ValueError(f"parameters lists {name} twice")
+        if leaves.is_symmetric(parameter) and parameter.ndim > 2:
+            raise ValueError(f"symmetric parameter {name} must have 2 axes; got {parameter.shape}")
+        if any(isinstance(bound, cp.Expression) for bound in parameter.bounds or ()):
+            raise ValueError(f"the bounds of parameter {name} must be numbers")
+    if problem.is_mixed_integer():
+        raise cp.SolverError("a layer cannot have integer or boolean variables")
+
+
+def _absent(wanted: list[Any], among: list[Any]) -> str:
+    known = {leaf.id for leaf in among}
+    return ", ".join(leaf.name() for leaf in wanted if leaf.id not in known)
+
+
+def _dpp_copy(problem: Any) -> Any:
+    """An equivalent problem whose data, P included, are affine in the parameters."""
+    for part in problem.objective, *problem.constraints:
+        if not part.is_dcp():
+            raise cp.error.DCPError(f"the problem is not DCP, because of: {part}")
+    definitions: list[Any] = []
+    objective = type(problem.objective)(_plain_forms(problem.objective.expr, definitions))
+    copy = cp.Problem(objective, problem.constraints + definitions)
+    if not copy.is_dpp(quad_form_dpp="qp"):
+        faults = (c for c in problem.constraints if not c.is_dcp(dpp=True))
+        raise _not_dpp(next(faults, problem.objective))
+    return copy
+
+
+def _plain_forms(expression: Any, definitions: list[Any], top: bool = True) -> Any:
+    """The objective with no parameter in the vector of a quadratic form, as CVXPY needs for a P.
+
+    `top` says that only affine atoms lie above the expression.
+    """
+    if not expression.args or not expression.parameters():
+        return expression
+    if isinstance(expression, QuadForm):
+        vector, matrix = expression.args
+        # Inside another atom, CVXPY would factor the matrix once, at its present value.
+        if matrix.parameters() and not top:
+            raise _not_dpp(expression)
+        if vector.parameters() and vector.is_affine():
+            helper = cp.Variable(vector.shape)
+            definitions.append(helper == vector)
+            return expression.copy([helper, matrix])
+    top = top and isinstance(expression, AffAtom)
+    return expression.copy([_plain_forms(part, definitions, top) for part in expression.args])
+
+
+def _not_dpp(part: Any) -> Exception:
+    return cp.error.DPPError(
+        f"the problem is not DPP, because of: {part}. "
+        "Replace each product or function of parameters by a parameter, and compute it in JAX"
+    )

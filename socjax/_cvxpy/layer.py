@@ -1,0 +1,117 @@
+"""A CVXPY problem as a JAX function."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from socjax._cvxpy import leaves
+from socjax._cvxpy.assembly import assembler
+from socjax._cvxpy.canonical import canonical
+from socjax._cvxpy.presolve import presolve
+from socjax._problems import inputs
+from socjax._problems.program import ConeProgram
+from socjax._solve.batch import solve_batch
+from socjax._solve.single import solve
+from socjax._solvers.base import Solver
+
+
+class Layer:
+    """The map θ ↦ x*(θ) of a DPP problem, for `jit`, `vmap` and derivatives of any mode.
+
+    x*(θ) minimises ½xᵀP(θ)x + c(θ)ᵀx subject to b(θ) − A(θ)x ∈ K, with data affine in θ.
+
+    Args:
+        problem: A CVXPY LP, QP or SOCP that follows the DPP rules.
+        parameters: All of its parameters, in the order in which a call passes their values.
+        variables: The variables whose values a call returns.
+    """
+
+    def __init__(self, problem: Any, parameters: Iterable[Any], variables: Iterable[Any]):
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"problem must be a cvxpy.Problem; got {type(problem).__name__}")
+        self._parameters = _listed("parameters", parameters)
+        self._template, self._places = presolve(
+            *canonical(problem, self._parameters, _listed("variables", variables))
+        )
+        self._assemble = assembler(self._template, [p.size for p in self._parameters])
+        # The solve is compiled apart, so that layers of one shape share it and a batch outside
+        # `jit` runs on all cores.
+        self._before = jax.jit(self._program, static_argnums=(1, 2))
+        self._after = jax.jit(self._variables)
+
+    def __call__(
+        self,
+        *values: Any,
+        solver: Solver | None = None,
+        tol: Any = None,
+        max_steps: int | None = None,
+        smoothing: Any = 0.0,
+        return_status: bool = False,
+    ) -> Any:
+        """The tuple of the variables' values x*(θ), in the precision of `values`.
+
+        A value with one extra leading axis is batched, and the others are shared. A problem that
+        fails gives the best point found, with zero derivatives.
+
+        Args:
+            values: One array for each parameter.
+            solver, tol, max_steps, smoothing: As for `socjax.solve`.
+            return_status: Return `(variables, status)`, with a `Status` code for each problem.
+        """
+        arrays, batch, dtype = self._checked(values)
+        solution = (solve_batch if batch else solve)(
+            self._before(arrays, batch, dtype),
+            solver,
+            tol=tol,
+            max_steps=max_steps,
+            smoothing=smoothing,
+        )
+        variables = self._after(solution.x)
+        return (variables, solution.status) if return_status else variables
+
+    def _checked(self, values: tuple[Any, ...]) -> tuple[list[Array], tuple[int, ...], np.dtype]:
+        names = [p.name() for p in self._parameters]
+        if len(values) != len(names):
+            raise TypeError(f"the layer takes a value for each of {names}; got {len(values)}")
+        converted = [inputs.convert(*pair) for pair in zip(names, values, strict=True)]
+        dtype = inputs.common_dtype(converted)
+        arrays, sizes = [], []
+        for name, parameter, value in zip(names, self._parameters, converted, strict=True):
+            shape = parameter.shape
+            if np.ndim(value) > len(shape) + 1:
+                raise ValueError(
+                    f"parameter {name} of shape {shape} may have one batch axis; "
+                    f"got {np.shape(value)}. For more, use jax.vmap"
+                )
+            arrays.append(inputs.array(f"parameter {name}", value, dtype, shape, (-1, *shape)))
+            if arrays[-1].ndim > len(shape):
+                sizes.append((name, len(arrays[-1])))
+        if len({size for _, size in sizes}) > 1:
+            found = ", ".join(f"{name} has {size}" for name, size in sizes)
+            raise ValueError(f"batched parameters must agree on the batch size, but {found}")
+        return arrays, (sizes[0][1],) if sizes else (), dtype
+
+    def _program(self, values: list[Array], batch: tuple[int, ...], dtype: np.dtype) -> ConeProgram:
+        flat, valid = [], jnp.ones(batch, bool)
+        for parameter, value in zip(self._parameters, values, strict=True):
+            flat.append(value.reshape(*value.shape[: value.ndim - parameter.ndim], parameter.size))
+            valid &= leaves.in_range(parameter, flat[-1])
+        program = self._assemble(flat, dtype)
+        # A NaN in c gives that problem, and no other, the status INVALID_DATA.
+        return replace(program, c=jnp.where(valid[..., None], program.c, jnp.nan))
+
+    def _variables(self, x: Array) -> tuple[Array, ...]:
+        return tuple(jnp.where(p == leaves.UNSTORED, 0, x[..., p]) for p in self._places)
+
+
+def _listed(name: str, items: Any) -> list[Any]:
+    # A CVXPY expression can be iterated over, which would give a puzzling error later.
+    if isinstance(items, cp.Expression) or not isinstance(items, Iterable):
+        raise TypeError(f"{name} must be a list; got {type(items).__name__}")
+    return list(items)

@@ -1,0 +1,60 @@
+"""The attributes of CVXPY's variables and parameters."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+UNSTORED = -1
+
+
+def is_symmetric(leaf: Any) -> bool:
+    return any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD"))
+
+
+def column_major(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(np.prod(shape, dtype=int)).reshape(shape, order="F")
+
+
+def positions(leaf: Any) -> np.ndarray:
+    """Each entry's place in the vector that CVXPY stores, or UNSTORED if it is always zero."""
+    places = np.full(leaf.shape, UNSTORED)
+    if is_symmetric(leaf):
+        i, j = np.triu_indices(leaf.shape[-1])
+        places[..., i, j] = places[..., j, i] = column_major((*leaf.shape[:-2], len(i)))
+    elif leaf.sparse_idx is not None:
+        places[tuple(leaf.sparse_idx)] = np.arange(len(leaf.sparse_idx[0]))
+    elif leaf.attributes["diag"]:
+        np.fill_diagonal(places, np.arange(len(places)))
+    else:
+        places = column_major(leaf.shape)
+    return places
+
+
+def reading(places: np.ndarray) -> Any:
+    """The matrix from a row-major value to its stored vector. Mirrored entries are averaged."""
+    entry = np.flatnonzero(places != UNSTORED)
+    place = places.ravel()[entry]
+    counts = np.bincount(place)
+    return sp.coo_array((1 / counts[place], (place, entry)), shape=(len(counts), places.size))
+
+
+def in_range(parameter: Any, value: Array) -> Array:
+    """Whether a flat value, or each of a batch, has its parameter's sign and bounds.
+
+    CVXPY relies on these to prove convexity, so outside them its program is another problem.
+    """
+    lower, upper = (_flat(bound, parameter) for bound in parameter.bounds or (-np.inf, np.inf))
+    lower = np.maximum(lower, 0 if parameter.is_nonneg() else -np.inf).astype(value.dtype)
+    upper = np.minimum(upper, 0 if parameter.is_nonpos() else np.inf).astype(value.dtype)
+    limited = (np.isfinite(lower) | np.isfinite(upper)) & (positions(parameter).ravel() != UNSTORED)
+    if not limited.any():
+        return jnp.array(True)
+    return (((value >= lower) & (value <= upper)) | ~limited).all(-1)
+
+
+def _flat(bound: Any, parameter: Any) -> np.ndarray:
+    bound = bound.toarray() if hasattr(bound, "toarray") else bound
+    return np.broadcast_to(np.asarray(bound, float), parameter.shape).ravel()
