@@ -83,7 +83,8 @@ def main() -> None:
     compiled = jax.jit(with_gradients(layer, weights)).lower(values).compile()
     compilation = time.perf_counter() - start
     seconds, ours = timed(compiled, values, options.repeats)
-    solved = int((layer(*values, return_status=True)[1] == Status.SOLVED).sum())
+    status = jax.jit(lambda values: layer(*values, return_status=True)[1])(values)
+    solved = int((status == Status.SOLVED).sum())
     print(f"{options.batch} problems, {cores} cores; socjax solved {solved}")
     print(f"socjax: {seconds:.3f} s, after {compilation:.1f} s of compilation")
 
