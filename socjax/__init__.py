@@ -1,6 +1,6 @@
 """Second-order cone complementarity in JAX: find x ∈ K with F(x) ∈ K* and x·F(x) = 0."""
 
-from socjax import games, jordan, merit
+from socjax import games, io, jordan, merit, testproblems
 from socjax._cones.cones import Cones
 from socjax._problems.affine import AffineSOCCP
 from socjax._problems.box import MCP
@@ -46,8 +46,10 @@ __all__ = [
     "Status",
     "YFDescent",
     "games",
+    "io",
     "jordan",
     "merit",
     "solve",
     "solve_batch",
+    "testproblems",
 ]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
+from socjax._linalg import lapack
 from socjax._linalg.operators import Matrix, Sparse
 from socjax._numerics import all_finite, dot, epsilon, largest, norm, positive_or
 
@@ -25,7 +26,7 @@ def is_semidefinite(matrix: Matrix, route: str) -> Array:
     unit = matrix.scaled(factors, factors)
     if route == "dense":
         shifted = unit.to_dense() + _ALLOWANCE * jnp.eye(len(diagonal), dtype=diagonal.dtype)
-        return all_finite(lax.linalg.cholesky(shifted, symmetrize_input=False))
+        return all_finite(lapack.cholesky(shifted))
     if route == "sparse":
         unit = Sparse.of(unit)
         verdict = jax.ShapeDtypeStruct((), bool)

@@ -1,6 +1,7 @@
 """The dense route: LU, or Cholesky where the system can be made symmetric."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,25 +9,30 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from socjax._cones.spectral import SpectralMap, Weights
+from socjax._linalg import lapack
 from socjax._numerics import Scalar, all_finite, epsilon, largest, matmul
 
 
 def factor(jacobian: Array, weights: Weights, shift: Scalar) -> Callable[[Array], Array]:
-    factors, _, order = lax.linalg.lu(_system(jacobian, weights, shift))
+    matrix = _system(jacobian, weights, shift)
+    factors, order = lapack.lu(matrix)
+    lower = partial(lapack.triangular_solve, factors, lower=True, unit_diagonal=True)
+    upper = partial(lapack.triangular_solve, factors, lower=False)
 
-    def solve(rhs: Array) -> Array:
-        half = _triangular(factors, rhs[order], lower=True, unit_diagonal=True)
-        return _triangular(factors, half, lower=False)
+    def solve(_: Callable[[Array], Array], rhs: Array) -> Array:
+        return upper(lower(rhs[order]))
 
-    return solve
+    def transposed(_: Callable[[Array], Array], rhs: Array) -> Array:
+        return jnp.zeros_like(rhs).at[order].set(lower(upper(rhs, transpose_a=True), transpose_a=True))
+
+    return lambda rhs: lax.custom_linear_solve(partial(matmul, matrix), rhs, solve, transposed)
 
 
 def solve_once(jacobian: Array, weights: Weights, shift: Scalar, rhs: Array) -> Array:
     """Factor [matrix | rhs], so that LAPACK also permutes and substitutes forward."""
     n = len(rhs)
-    factors = lax.linalg.lu(jnp.column_stack([_system(jacobian, weights, shift), rhs]))[0]
-    solution = lax.linalg.triangular_solve(factors[:, :n], factors[:, n:], left_side=True)
-    return solution.reshape(rhs.shape)
+    factors = lapack.lu_factors(jnp.column_stack([_system(jacobian, weights, shift), rhs]))
+    return lapack.triangular_solve(factors[:, :n], factors[:, n:]).reshape(rhs.shape)
 
 
 def solve_symmetric(
@@ -41,9 +47,9 @@ def solve_symmetric(
         root = weights.on_y.map(jnp.sqrt)
         identity = jnp.eye(len(rhs), dtype=rhs.dtype)
         shifted = jacobian + (shift - 1) * identity
-        lower = lax.linalg.cholesky(identity + root(root(shifted).T), symmetrize_input=False)
-        half = _triangular(lower, -root(matmul(shifted, rhs)), lower=True)
-        return rhs + root(_triangular(lower, half, lower=True, transpose_a=True))
+        lower = lapack.cholesky(identity + root(root(shifted).T))
+        half = lapack.triangular_solve(lower, -root(matmul(shifted, rhs)), lower=True)
+        return rhs + root(lapack.triangular_solve(lower, half, lower=True, transpose_a=True))
 
     first = lax.cond(_anywhere(symmetric & active), cholesky, lambda: jnp.zeros_like(rhs))
     done = symmetric & all_finite(first)
@@ -60,10 +66,6 @@ def is_symmetric(matrix: Array) -> Array:
 def _system(jacobian: Array, weights: Weights, shift: Scalar) -> Array:
     identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
     return weights.on_x(identity) + weights.on_y(jacobian + shift * identity)
-
-
-def _triangular(matrix: Array, rhs: Array, **options: bool) -> Array:
-    return lax.linalg.triangular_solve(matrix, rhs[:, None], left_side=True, **options)[:, 0]
 
 
 @custom_vmap

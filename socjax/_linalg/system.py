@@ -12,6 +12,7 @@ from socjax._cones.spectral import SpectralMap, Weights
 from socjax._linalg import dense, krylov, sparse
 from socjax._linalg.operators import Dense, Operator, Sparse
 from socjax._numerics import Scalar
+from socjax._platform import on_cpu
 
 LinearSolver = Literal["auto", "dense", "sparse", "matrix_free"]
 
@@ -19,11 +20,6 @@ LinearSolver = Literal["auto", "dense", "sparse", "matrix_free"]
 _DENSIFY_SPARSE_ON_CPU, _DENSIFY_OTHERWISE = 100, 2000
 # One float64 matrix of this size takes 3.2 GB, and a factorisation needs several.
 _LARGEST_DENSE = 20_000
-
-
-def on_cpu() -> bool:
-    device = jax.config.jax_default_device
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
 def check_linear_solver(choice: str) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -47,7 +48,8 @@ class AffineSOCCP(Problem):
 
 
 class AffineForm(Form):
-    affine = projectable = True
+    affine = True
+    family = "affine"
 
     def __init__(self, matrix: Matrix, offset: Array, cones: Cones, valid: Array, choice: str):
         super().__init__(cones, offset.dtype, valid)
@@ -99,9 +101,10 @@ class AffineForm(Form):
         n = self.cones.size
         return self.vector("x", init.x, n, jnp.zeros_like(self.offset)), self.vector("y", init.y, n)
 
-    def certify(self, ray: Array) -> tuple[Array, Array]:
-        proven, ray = self._farkas(ray)
-        return jnp.where(proven, Status.INFEASIBLE, Status.STALLED).astype(jnp.int32), ray
+    def certify(self, rays: Array) -> tuple[Array, Array]:
+        proven, rays = jax.vmap(self._farkas)(rays)
+        status = jnp.where(proven.any(), Status.INFEASIBLE, Status.STALLED)
+        return status.astype(jnp.int32), rays[proven.argmax()]
 
     def _farkas(self, ray: Array) -> tuple[Array, Array]:
         """Whether u ∈ K has −Mᵀu ∈ K* and q·u < 0; then u·(Mx + q) < 0 for every x ∈ K."""
@@ -109,8 +112,11 @@ class AffineForm(Form):
         violation = norm(spectral.project(self.blocks, self.scaled_matrix().T @ ray))
         offset, eps = self.scaled_offset(), epsilon(ray)
         margin = -dot(offset, ray)
-        # Any feasible point is longer than margin / violation, in equilibrated units.
-        proven = (violation <= eps**0.6 * margin) & (margin > eps**0.6 * norm(offset * ray))
+        # Any feasible point is longer than margin / violation, in equilibrated units. A thin
+        # margin needs less of that if the violation is no more than rounding.
+        exact = violation <= eps**0.8 * norm(ray)
+        proven = violation <= jnp.where(exact, eps**0.35, eps**0.65) * margin
+        proven &= margin > eps**0.7 * norm(offset * ray)
         ray = self.scaling.row * ray
         return proven, ray / positive_or(largest(ray), 1)
 

@@ -77,10 +77,10 @@ class BoxForm(FunctionForm):
         lower, upper = self.problem.lower, self.problem.upper
         return jnp.where(self.fixed, x - (lower + upper) / 2, self.problem.fn(x))
 
-    def _units(self, x: Array, y: Array) -> Scaling:
+    def _units(self, x: Array, y: Array, cautious: bool = False) -> Scaling:
         """The multipliers take the units of fn, so that their coefficients stay ±1."""
         x, ones = x[: self.n], jnp.ones(self.n, x.dtype)
-        slope = slopes(Cones(free=self.n)._blocks, self._inner, x, self._inner(x))
+        slope = slopes(Cones(free=self.n)._blocks, self._inner, x, self._inner(x), cautious)
         col, row = jnp.concatenate([ones, slope, slope]), jnp.concatenate([1 / slope, ones, ones])
         return self.scaling._replace(col=col, row=row)
 

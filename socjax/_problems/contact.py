@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from socjax._cones.cones import Cones
 from socjax._linalg.operators import Dense, Matrix, Sparse
@@ -98,7 +98,7 @@ class ConvexContactForm(AffineForm):
         r, u = super().start(init)
         return safe_divide(r, self.stretch), None if u is None else self._law(self.stretch * u)
 
-    def _law(self, y: Array, width: Scalar = 0.0) -> Array:
+    def _law(self, y: Array) -> Array:
         return y
 
     def outputs(self, x: Array, y: Array) -> dict[str, Array]:
@@ -108,7 +108,7 @@ class ConvexContactForm(AffineForm):
         """Without friction x_T is arbitrary. Its limit as μ → 0 gives the derivative in μ."""
         if self.smoothing is not None:
             return x
-        u, normal = self._velocity(self.scaling.col * x), self.blocks.heads(x)
+        u, normal = self._velocity(x), self.blocks.heads(x)
         u = u / positive_or(largest(u), 1)
         # Just outside the cone, so that rounding cannot make the contact look stuck.
         reach = jnp.where(normal > 0, normal * (1 + 4 * epsilon(x) ** 0.5), 0)
@@ -124,9 +124,12 @@ class CoulombForm(ConvexContactForm):
     """The same, with ‖F_T‖ = μ‖u_T‖ added to each normal entry of F."""
 
     affine = False
+    family = "coulomb"
 
-    def _law(self, y: Array, width: Scalar = 0.0) -> Array:
-        return self._with_normals(y, self.blocks.heads(y) + self._slip(y, width))
+    def _law(self, y: Array) -> Array:
+        slip = self._slip(y, 0)
+        slip = jnp.where(_sticks(slip), lax.stop_gradient(slip), slip)
+        return self._with_normals(y, self.blocks.heads(y) + slip)
 
     def _slip(self, y: Array, width: Scalar) -> Array:
         return safe_sqrt(self.blocks.tail_dot(y, y) + width**2)
@@ -143,7 +146,8 @@ class CoulombForm(ConvexContactForm):
 
     def jacobian(self, x: Array, y: Array, width: Scalar = 0.0) -> System:
         slip = self._slip(y, width)
-        direction = self.blocks.join(jnp.zeros_like(slip), (safe_divide(1.0, slip), y))
+        inverse = jnp.where((width == 0) & _sticks(slip), 0, safe_divide(1.0, slip))
+        direction = self.blocks.join(jnp.zeros_like(slip), (inverse, y))
         linear = self.scaled_matrix()
         if isinstance(linear, Sparse):
             tangential = linear.scaled(direction, jnp.ones_like(x))
@@ -156,3 +160,8 @@ class CoulombForm(ConvexContactForm):
 
     def certificate(self, ray: Array) -> Array | None:
         return None
+
+
+def _sticks(slip: Array) -> Array:
+    """Whether a slip is so small that its direction is noise, which derivatives must not follow."""
+    return slip <= epsilon(slip) ** 0.5

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,15 +37,13 @@ class Form(ABC):
     """Find x ∈ K with F(x) ∈ K* and x∘F(x) = smoothing²·e.
 
     Calling a form evaluates F. That, `jacobian` and `residual` work in the units of `scaling`;
-    `start` and `outputs` work in the problem's own.
+    `start`, `settle` and `outputs` work in the problem's own.
     """
 
     affine: ClassVar[bool] = False
     """F is Mx + q, so infeasibility has certificates."""
-    projectable: ClassVar[bool] = False
-    """F is cheap and usually has a positive definite part, so projection steps are worth a try."""
-    optimisation: ClassVar[bool] = False
-    """F is the optimality condition of a program."""
+    family: ClassVar[Literal["affine", "coulomb", "program", "game", "function"]]
+    """What else is known of F, from which solvers choose their way."""
 
     def __init__(self, cones: Cones, dtype: np.dtype, valid: Array):
         self.cones, self.blocks, self.dtype, self.valid = cones, cones._blocks, dtype, valid
@@ -115,9 +113,9 @@ class Form(ABC):
         """Among the x with the same outputs, the one to differentiate at."""
         return x
 
-    def certify(self, ray: Array) -> tuple[Array, Array]:
-        """The status that a direction proves, or STALLED, and the certificate in own units."""
-        return jnp.int32(Status.STALLED), ray
+    def certify(self, rays: Array) -> tuple[Array, Array]:
+        """The status that one of these directions proves, or STALLED; and it, in own units."""
+        return jnp.int32(Status.STALLED), rays[0]
 
     def certificate(self, ray: Array) -> Array | None:
         """A certified direction as the user sees it."""

@@ -70,6 +70,8 @@ class GameForm(FunctionForm):
     free bound t and a cone of multipliers λ: λ₀ = 1 and λ ⟂ (t, spread·x).
     """
 
+    family = "game"
+
     def __init__(self, game: RobustGame, choice: str):
         self.game, players = game, game._players()
         # A constant added to the costs changes no best response.
@@ -111,7 +113,7 @@ class GameForm(FunctionForm):
             of(self.players[0], first, second[2]), of(self.players[1], second, first[2])
         )
 
-    def _units(self, x: Array, y: Array) -> Scaling:
+    def _units(self, x: Array, y: Array, cautious: bool = False) -> Scaling:
         col, row = [], []
         for player in self.players:
             costs = positive_or(largest(player.cost), 1)

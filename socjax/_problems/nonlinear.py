@@ -68,6 +68,8 @@ class GeneralSOCCP(Problem):
 
 
 class FunctionForm(Form):
+    family = "function"
+
     def __init__(self, fn: Callable[[Array], Array], cones: Cones, dtype: np.dtype, choice: str):
         super().__init__(cones, dtype, jnp.bool_(True))
         self.fn, self.route = fn, choose_route(choice, self._system_size(), Implicit)
@@ -87,14 +89,14 @@ class FunctionForm(Form):
     def refresh(self, scaling: Scaling, x: Array) -> Scaling:
         return self.equilibrate(x, None)
 
-    def _units(self, x: Array, y: Array) -> Scaling:
-        row = 1 / self.blocks.spread(slopes(self.blocks, self._evaluate, x, y))
+    def _units(self, x: Array, y: Array, cautious: bool = False) -> Scaling:
+        row = 1 / self.blocks.spread(slopes(self.blocks, self._evaluate, x, y, cautious))
         return self.scaling._replace(col=jnp.ones_like(x), row=row)
 
     def residual(self, x: Array, y: Array) -> Array:
         """The natural residual in the units of x, with F divided by its slope at that point."""
         x, y = self.scaling.col * x, y / self.scaling.row
-        local = self.using(self._units(x, y), self.smoothing)
+        local = self.using(self._units(x, y, cautious=True), self.smoothing)
         x, y = x / local.scaling.col, local.scaling.row * y
         # A large x widens the tolerance only as far as F(0) explains it, so that running away
         # never looks like convergence.
@@ -114,16 +116,28 @@ class FunctionForm(Form):
         return jnp.where(all_finite(self._evaluate(x)), x, self.blocks.where_free(1, x))
 
 
-def slopes(blocks: Blocks, fn: Callable[[Array], Array], x: Array, y: Array) -> Array:
-    """How steep each cone's part of y = fn(x) is, by a difference: fn is not differentiated."""
+def slopes(
+    blocks: Blocks, fn: Callable[[Array], Array], x: Array, y: Array, cautious: bool
+) -> Array:
+    """How steep each cone's part of y = fn(x) is, by differences: fn is not differentiated.
+
+    If `cautious`, a slope above 1 counts only as far as relative changes of x bring it out.
+    Otherwise any F would look small beside its slope near a pole.
+    """
     reach = 1 + largest(x)
-    step = epsilon(x) ** 0.5 * reach
+    step = epsilon(x) ** 0.5
     # An irregular direction, since stencils such as the Laplacian cancel a constant one.
-    direction = 0.5 + jnp.arange(len(x), dtype=x.dtype) * 0.618034 % 1
-    change = finite_or(jnp.abs(fn(x + step * direction) - y) / step, 0)
-    own = blocks.max(jnp.maximum(change, finite_or(jnp.abs(y), 0) / reach))
+    direction = step * (0.5 + jnp.arange(len(x), dtype=x.dtype) * 0.618034 % 1)
+
+    def measure(move: Array) -> Array:
+        change = finite_or(jnp.abs(fn(x + move) - y) / step, 0)
+        return blocks.max(jnp.maximum(change, finite_or(jnp.abs(y), 0))) / reach
+
+    moves = [reach * direction, x * direction][: 1 + cautious]
+    own, *relative = jax.lax.map(measure, jnp.stack(moves))
     # A cone that is flat at x, as x³ is at 0, takes its units from the others.
-    return jnp.maximum(own, jnp.minimum(positive_or(largest(own), 1), 1))
+    slope = jnp.maximum(own, jnp.minimum(positive_or(largest(own), 1), 1))
+    return jnp.minimum(slope, jnp.maximum(relative[0], 1)) if cautious else slope
 
 
 class GeneralForm(FunctionForm):

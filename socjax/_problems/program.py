@@ -34,6 +34,10 @@ class ConeProgram(Problem):
     P is positive semidefinite, given in full and not as one triangle, or None. P and A are dense
     or sparse. A `nonneg` row with b ≥ 1e20 or infinite is no constraint. The solution has `x`,
     `s`, `objective` and the dual `y` ∈ K*, with Px + c + Aᵀy = 0.
+
+    `constant` is added to the objective. With `maximize`, P is negative semidefinite and
+    Px + c = Aᵀy. A `certificate` is the concatenation (d, z). If INFEASIBLE, z ∈ K* has Aᵀz = 0 and
+    b·z < 0. If UNBOUNDED, d has Pd = 0 and −Ad ∈ K, and improves the objective.
     """
 
     P: Any
@@ -41,8 +45,10 @@ class ConeProgram(Problem):
     A: Any
     b: Any
     cones: Cones = field(metadata={"static": True})
+    constant: Any = 0.0
+    maximize: bool = field(default=False, metadata={"static": True})
 
-    _ranks: ClassVar = {"P": 2, "c": 1, "A": 2, "b": 1}
+    _ranks: ClassVar = {"P": 2, "c": 1, "A": 2, "b": 1, "constant": 0}
 
     def _checked(self, dtype: np.dtype) -> Self:
         m = inputs.cones(self.cones, program=True).size
@@ -52,7 +58,8 @@ class ConeProgram(Problem):
         P = None if self.P is None else inputs.matrix("P", self.P, dtype, (n, n), of_c)
         A = inputs.matrix("A", self.A, dtype, (m, n), f"{of_c} and {of_cones}")
         b = inputs.array("b", self.b, dtype, (m,), why=f"since {of_cones}")
-        return replace(self, P=P, c=c, A=A, b=b)
+        constant = inputs.array("constant", self.constant, dtype, ())
+        return replace(self, P=P, c=c, A=A, b=b, constant=constant)
 
     def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
         return ProgramForm(self, linear_solver)
@@ -97,11 +104,11 @@ def _with_variables(cones: Cones, n: int) -> Cones:
 class ProgramForm(AffineForm):
     """The unknowns are (x, y), and F = (Px + c + Aᵀy, b − Ax)."""
 
-    projectable = False
-    optimisation = True
+    family = "program"
 
     def __init__(self, program: ConeProgram, choice: str):
-        cones, c, n = program.cones, program.c, len(program.c)
+        self.sense = -1 if program.maximize else 1
+        cones, c, n = program.cones, self.sense * program.c, len(program.c)
         row = jnp.arange(cones.size) - cones.zero
         self.absent = (row >= 0) & (row < cones.nonneg) & (program.b >= _INFINITE)
         # An absent row becomes 0·x ≤ a positive number of the size of the others.
@@ -109,8 +116,8 @@ class ProgramForm(AffineForm):
         b = jnp.where(self.absent, positive_or(others, 1), program.b)
         self.program, self.c, self.b, self.A = program, c, b, inputs.operator(program.A)
         A = self.A.scaled(jnp.where(self.absent, 0, jnp.ones_like(b)), jnp.ones_like(c))
-        self.P = None if program.P is None else _symmetric_part(inputs.operator(program.P))
-        valid = all_finite((program.P, c, program.A, b))
+        self.P = None if program.P is None else _symmetric(inputs.operator(program.P), self.sense)
+        valid = all_finite((program.P, c, program.A, b, program.constant))
         offset = jnp.concatenate([c, b])
         super().__init__(_kkt(self.P, A), offset, _with_variables(cones, n), valid, choice)
         self.primal = self.n = n
@@ -164,27 +171,28 @@ class ProgramForm(AffineForm):
 
     def outputs(self, x: Array, y: Array) -> dict[str, Array]:
         x, dual = x[: self.n], x[self.n :]
+        value = dot(x, self._curvature(x) / 2 + self.c)
         return {
             "x": x,
             "y": jnp.where(self.absent, 0, dual),
             "s": self.program.b - self.A @ x,
-            "objective": dot(x, self._curvature(x) / 2 + self.c),
+            "objective": self.sense * value + self.program.constant,
         }
 
-    def certify(self, ray: Array) -> tuple[Array, Array]:
+    def certify(self, rays: Array) -> tuple[Array, Array]:
         """The dual part of a ray may prove infeasibility, and the primal part unboundedness."""
-        is_primal = jnp.arange(len(ray)) < self.n
-        parts = jnp.stack([jnp.where(is_primal, 0, ray), jnp.where(is_primal, ray, 0)])
-        (infeasible, unbounded), rays = jax.vmap(self._farkas)(parts)
-        status = jnp.where(unbounded, Status.UNBOUNDED, Status.STALLED)
-        status = jnp.where(infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
-        return status, jnp.where(infeasible, rays[0], rays[1])
+        is_primal = jnp.arange(self.cones.size) < self.n
+        parts = jnp.concatenate([jnp.where(is_primal, 0, rays), jnp.where(is_primal, rays, 0)])
+        status, ray = super().certify(parts)
+        unbounded = (status == Status.INFEASIBLE) & (ray[: self.n] != 0).any()
+        return jnp.where(unbounded, Status.UNBOUNDED.value, status), ray
 
 
-def _symmetric_part(P: Matrix) -> Matrix:
+def _symmetric(P: Matrix, sign: int) -> Matrix:
+    """sign·(P + Pᵀ)/2."""
     if isinstance(P, Dense):
-        return Dense((P.data + P.data.T) / 2)
-    half = replace(P, data=P.data / 2)
+        return Dense(sign / 2 * (P.data + P.data.T))
+    half = replace(P, data=sign / 2 * P.data)
     return Sparse.assemble((P.shape[0], P.shape[1]), (half, 0, 0), (half.T, 0, 0))
 
 
@@ -200,8 +208,6 @@ def _kkt(P: Matrix | None, A: Matrix) -> Matrix:
 
 class NonlinearProgramForm(FunctionForm):
     """The unknowns are (x, y), and F = (∇objective − ∇constraintᵀy, constraint)."""
-
-    optimisation = True
 
     def __init__(self, program: NonlinearConeProgram, dtype: np.dtype, choice: str):
         self.program, self.n = program, program.size

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from socjax._linalg.system import on_cpu
+from socjax._platform import on_cpu
 from socjax._numerics import all_finite
 from socjax._problems.form import Form, Problem, Start
 from socjax._solve.chunks import map_all, map_where
@@ -73,7 +73,11 @@ def forward(
         if limits.smoothing is not None:
             valid &= jnp.isfinite(limits.smoothing) & (limits.smoothing >= 0)
         progress = driver.begin(form, x, valid, limits, history)
-        return driver.run(opening, form, progress, limits, y) if opening else progress
+        if opening is None:
+            return progress
+        progress = driver.run(opening, form, progress, limits, y)
+        # An opening that diverged must not spoil the start for the later stages.
+        return progress._replace(handover=progress.best.x) if len(later) > 1 else progress
 
     def resume(progress: Progress, data: tuple[Problem, Limits, Array]) -> Progress:
         problem, limits, index = data

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from socjax._linalg.system import on_cpu
+from socjax._platform import on_cpu
 from socjax._solve.axes import Batch
 from socjax._solve.solution import Solution
 

@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from socjax._linalg.system import LinearSolver, check_linear_solver
-from socjax._numerics import finite_or
 from socjax._problems import inputs
 from socjax._problems.form import Problem, Start
 from socjax._pytrees import Packed, is_numeric
 from socjax._solve.forward import forward
-from socjax._solve.implicit import differentiable_root, isolate
+from socjax._solve.implicit import Found, outputs
 from socjax._solve.solution import Solution
 from socjax._solvers.auto import Auto
 from socjax._solvers.base import Solver
@@ -176,29 +175,15 @@ def conclude(request: Request, progress: Progress, settings: Settings) -> Soluti
     """The solution at the point that `search` found, with its derivatives."""
     problem, dtype = checked(request)
     limits = _limits(request, dtype)
-    smoothing = limits.smoothing
-    fixed, limits = lax.stop_gradient((problem, limits))
     status = progress.outcome(limits)
-    solved = status == Status.SOLVED
-
-    frozen = fixed._form(dtype, settings.linear_solver)
-    scaling = frozen.refresh(progress.scaling, progress.best.x)
-    frozen = frozen.using(scaling, limits.smoothing)
-    problem, smoothing = isolate((problem, smoothing), solved)
-    form = problem._form(dtype, settings.linear_solver)
-    point = frozen.settle(progress.best.x / scaling.col)
-    root = differentiable_root(form.using(scaling, smoothing), frozen, point)
-    # The value stays exactly the point that was judged.
-    x = progress.best.x + finite_or(scaling.col * (root - lax.stop_gradient(root)), 0)
-    usable = status != Status.INVALID_DATA
-    outputs = jax.tree.map(lambda a: jnp.where(usable, a, 0), form.outputs(x, form(x)))
-
+    found = Found(progress.best.x, progress.scaling, status)
     proven = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    form = lax.stop_gradient(problem)._form(dtype, settings.linear_solver)
     return Solution(
-        **isolate(outputs, solved),
+        **outputs(settings.linear_solver, problem, limits.smoothing, found),
         status=status,
         residual=progress.best.residual,
         steps=progress.steps,
-        certificate=frozen.certificate(jnp.where(proven, progress.ray, 0)),
+        certificate=form.certificate(jnp.where(proven, progress.ray, 0)),
         history=progress.history,
     )

@@ -32,12 +32,14 @@ class Auto(Solver):
 
     def _stages(self, form: Form) -> tuple[Solver, ...]:
         newton, interior, path = _ImpatientNewton(), InteriorPoint(), PathFollowing()
-        if form.optimisation and form.affine:
-            return interior, newton, ProximalNewton(_E("PW", 1e-4))
-        if form.projectable and not form.affine:
-            stages = newton, ProximalNewton(1.0), newton, path, newton
-        else:
-            stages = newton, interior, newton, path, newton
-        if form.projectable and form.smoothing is None and _E("Q", 1):
+        if form.family == "program":
+            stages = interior, newton, ProximalNewton(_E("PW", 1e-4), afresh=False)
+            # Newton's method takes half the steps on small programs, but stalls on large ones.
+            return (newton, *stages) if form.route == "dense" and form.cones.size <= 100 else stages
+        if form.family == "game":
+            return newton, path, newton
+        rescue = ProximalNewton(1.0, afresh=True) if form.family == "coulomb" else interior
+        stages = newton, rescue, newton, path, newton
+        if form.family != "function" and form.smoothing is None and _E("Q", 1):
             return ProjectedSteps(pairs=int(_E("PAIRS", 8)), rounds=int(_E("ROUNDS", 6))), *stages
         return stages

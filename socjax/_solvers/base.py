@@ -35,6 +35,10 @@ class Solver:
         """How many steps may pass without halving the residual."""
         return 2**31 - 1
 
+    def _origin(self, form: Form, x: Array) -> Array:
+        """Where to start, and to take the units from, when handed x."""
+        return x
+
     def _init(self, form: Form, x: Array, y: Array, fx: Array) -> Any:
         """The state at x. `y` is the user's first guess of F(x), or else `fx`."""
         raise NotImplementedError
@@ -43,8 +47,8 @@ class Solver:
         """The next state. Under vmap finished problems come too; inner loops must skip them."""
         raise NotImplementedError
 
-    def _ray(self, form: Form, state: Any) -> Array | None:
-        """A direction that may prove that there is no solution."""
+    def _rays(self, form: Form, state: Any) -> Array | None:
+        """Directions, one a row, that may prove that there is no solution."""
         return None
 
     def _require_between(self, low: float, high: float, *names: str) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from socjax._linalg import lapack
 from socjax._numerics import dot, epsilon, matmul, norm, safe_divide
 
 _MOST_ITERATIONS = 100
@@ -21,7 +22,7 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, A: Array, omega: float, gamma: float) -> "Block":
         """Γ(A, ω, γ) = [[a₁/ω, 0], [γ·a₂, A₃/ω]]."""
-        values, vectors = jnp.linalg.eigh(A[1:, 1:]) if len(A) > 2 else (A[1:, -1], A[1:, 1:] ** 0)
+        values, vectors = lapack.eigh(A[1:, 1:]) if len(A) > 2 else (A[1:, -1], A[1:, 1:] ** 0)
         return cls(A[0, 0] / omega, gamma * matmul(A[1:, 0], vectors), values / omega, vectors)
 
     def __matmul__(self, z: Array) -> Array:

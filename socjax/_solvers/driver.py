@@ -59,7 +59,8 @@ def run(
     solver: Solver, form: Form, progress: Progress, limits: Limits, y: Array | None
 ) -> Progress:
     """Iterate one method until the problem is settled, the method stalls or the steps run out."""
-    scaling = form.refresh(progress.scaling, progress.handover)
+    origin = solver._origin(form, progress.handover)
+    scaling = form.refresh(progress.scaling, origin)
     # A method that cannot smooth aims at the exact solution, and hands over from there.
     detour = limits.smoothing is not None and not solver._smooths
     judged = form.using(scaling, None if detour else limits.smoothing)
@@ -76,8 +77,8 @@ def run(
             x, fx = x / scaling.col, fx * scaling.row
         residual = _measure(judged, x, fx)
         status, ray = loop.status, loop.ray
-        if (direction := solver._ray(view, state)) is not None:
-            status, ray = judged.certify(direction)
+        if (rays := solver._rays(view, state)) is not None:
+            status, ray = judged.certify(rays)
         halved = residual <= loop.milestone / 2
         return _Loop(
             state,
@@ -90,7 +91,7 @@ def run(
             jnp.where(halved, 0, loop.idle + 1),
         )
 
-    x = progress.handover / view.scaling.col
+    x = origin / view.scaling.col
     fx = view(x)
     state = solver._init(view, x, fx if y is None else view.scaling.row * y, fx)
     worst = jnp.full_like(progress.best.residual, jnp.inf)

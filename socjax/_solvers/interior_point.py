@@ -31,6 +31,7 @@ class _State(NamedTuple):
     x: Array
     fx: Array
     point: _Iterate
+    ray: Array
     setbacks: Array
     stalled: Array
 
@@ -54,7 +55,7 @@ class InteriorPoint(Solver):
 
     def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
         blocks, one = form.blocks, jnp.ones((), x.dtype)
-        if form.projectable or form.affine:
+        if isinstance(form, AffineForm):
             x = y = blocks.identity(x.dtype)
             fx = form(x)
         else:
@@ -63,7 +64,7 @@ class InteriorPoint(Solver):
             fx = form(x)
             y = blocks.where_free(0, _inside(blocks, fx))
         point = _Iterate(x, y, one, one * form.affine)
-        return _State(x, fx, point, jnp.int32(0), jnp.bool_(False))
+        return _State(x, fx, point, x, jnp.int32(0), jnp.bool_(False))
 
     def _step(self, form: Form, state: _State, active: Array) -> _State:
         blocks, point = form.blocks, state.point
@@ -83,9 +84,13 @@ class InteriorPoint(Solver):
             return factored(weights.on_y(jnp.where(active, rhs, 0)))
 
         infeasibility = y - tau * form.soften(state.fx, width)
+        ray = state.ray
         if isinstance(form, AffineForm) and form.affine:
             offset = form.scaled_offset()
             along_tau = -solve(offset)
+            # Where M has a symmetric part, x nears a certificate only like √μ. This step of
+            # inverse iteration finds M's null vector to working precision.
+            ray = solve(jnp.where(tau < kappa, along_tau, 0))
             gap = kappa + dot(x, state.fx)
             gap_gradient = state.fx + form.scaled_matrix().T @ state.x
             pivot = dot(gap_gradient, along_tau) - dot(state.x, state.fx - offset) - kappa / tau
@@ -129,10 +134,10 @@ class InteriorPoint(Solver):
         setbacks = jnp.where(length < 1e-2, state.setbacks + 1, 0)
         # With smoothing, the answer is a point of the central path, which Newton steps then find.
         passed = mu < tau**2 * jnp.min(form.target, initial=jnp.inf) ** 2
-        return _State(*trial, setbacks, ~moved | (setbacks >= 3) | passed)
+        return _State(*trial, ray, setbacks, ~moved | (setbacks >= 3) | passed)
 
-    def _ray(self, form: Form, state: _State) -> Array | None:
-        return state.point.x if form.affine else None
+    def _rays(self, form: Form, state: _State) -> Array | None:
+        return jnp.stack([state.point.x, state.ray]) if form.affine else None
 
 
 def _inside(blocks: Blocks, z: Array) -> Array:

@@ -29,6 +29,9 @@ class OneOf(Solver):
     def _idle_limit(self) -> Any:
         return jnp.array([solver._idle_limit() for solver in self.solvers])[self.index]
 
+    def _origin(self, form: Form, x: Array) -> Array:
+        return lax.select_n(self.index, *(solver._origin(form, x) for solver in self.solvers))
+
     def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
         shapes = jax.eval_shape(lambda: tuple(s._init(form, x, y, fx) for s in self.solvers))
         states = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
@@ -37,8 +40,8 @@ class OneOf(Solver):
     def _step(self, form: Form, state: _State, active: Array) -> _State:
         return self._update(state.states, lambda solver, own: solver._step(form, own, active))
 
-    def _ray(self, form: Form, state: _State) -> Array | None:
-        rays = (s._ray(form, own) for s, own in zip(self.solvers, state.states, strict=True))
+    def _rays(self, form: Form, state: _State) -> Array | None:
+        rays = (s._rays(form, own) for s, own in zip(self.solvers, state.states, strict=True))
         # The placeholders are zeros, which prove nothing.
         return next((ray for ray in rays if ray is not None), None)
 

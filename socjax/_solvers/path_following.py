@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from socjax._cones.spectral import smooth_sqrt
-from socjax._numerics import all_finite, dot, epsilon, norm, select
-from socjax._problems.form import Form
+from socjax._numerics import dot, epsilon, norm, select
+from socjax._problems.form import Form, Start
 from socjax._solvers.base import Solver
 from socjax._solvers.smoothing_newton import _E
 
 _MOST_CORRECTIONS = 4
 _FIRST_STRIDE, _LONGEST_STRIDE = 0.3, 4.0
 _ATTEMPTS = 4
+_FAR = 1e4  # A curve this long has left for infinity.
 
 
 class _State(NamedTuple):
@@ -28,6 +29,7 @@ class _State(NamedTuple):
     corrections: Array
     anchor: Array
     attempts: Array
+    count: Array  # steps in this attempt
     stalled: Array
 
 
@@ -42,8 +44,14 @@ class PathFollowing(Solver):
 
     _equilibrated = _smooths = True
 
+    def _origin(self, form: Form, x: Array) -> Array:
+        # The curve starts near the default start, where F may have quite another size.
+        return form.start(Start())[0] if form.family == "function" else x
+
     def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
-        return _launch(form, x, fx, jnp.int32(0))
+        # So close to a solution, the obstacle is rounding, and no other path will help.
+        close = norm(form.natural(x, fx, form.target)) < epsilon(x) ** 0.4 * (1 + norm(x))
+        return _launch(form, x, fx, jnp.int32(0))._replace(stalled=close)
 
     def _step(self, form: Form, state: _State, active: Array) -> _State:
         x, t = state.point[:-1], jnp.exp(state.point[-1])
@@ -76,7 +84,7 @@ class PathFollowing(Solver):
         retreat = ~arrived & ~(near & (state.corrections < _MOST_CORRECTIONS))
         growth = jnp.where(state.corrections <= _E("GR", 1), 2.0, 1.0)
         stride = jnp.where(arrived, growth * stride, jnp.where(retreat, stride / 2, stride))
-        stride = jnp.minimum(stride, _LONGEST_STRIDE)
+        stride = jnp.minimum(stride, _LONGEST_STRIDE + norm(x))
         corrected = state.point + correction
         base, tangent = select(arrived, (corrected, tangent), (state.base, state.tangent))
         following = state._replace(
@@ -87,11 +95,11 @@ class PathFollowing(Solver):
             tangent=tangent,
             stride=stride,
             corrections=jnp.where(arrived | retreat, 0, state.corrections + 1),
-            stalled=base[-1] < 0.6 * jnp.log(epsilon(x)),
+            count=state.count + 1,
+            stalled=(base[-1] < 0.6 * jnp.log(epsilon(x))) | (norm(base) > _FAR * len(x) ** 0.5),
         )
-        lost = (
-            (stride < 1e-7) | (base[-1] > 0.1) | ~all_finite(base) | (norm(base) > _E("FAR", 1e3))
-        )
+        # After a jump to a closed branch, the steps would go round for ever.
+        lost = (stride < 1e-7) | (base[-1] > 0.1) | (state.count > 200 + 5 * len(x))
         return select(lost, _launch(form, x, fx, state.attempts + 1), following)
 
 
@@ -102,6 +110,5 @@ def _launch(form: Form, x: Array, fx: Array, attempt: Array) -> _State:
     point = jnp.append(smooth_sqrt(form.blocks, anchor, form.target + 1).value, 0)
     tangent = jnp.zeros_like(point).at[-1].set(-1)
     stride = jnp.array(_FIRST_STRIDE, x.dtype)
-    return _State(
-        x, fx, point, point, tangent, stride, jnp.int32(0), anchor, attempt, attempt >= _ATTEMPTS
-    )
+    zero, spent = jnp.int32(0), attempt >= _ATTEMPTS
+    return _State(x, fx, point, point, tangent, stride, zero, anchor, attempt, zero, spent)

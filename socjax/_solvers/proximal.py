@@ -34,11 +34,16 @@ class ProximalNewton(Solver):
     """
 
     weight: float
+    afresh: bool
 
     _equilibrated = _smooths = True
 
     def _idle_limit(self) -> int:
         return int(_E("PPAT", 400))
+
+    def _origin(self, form: Form, x: Array) -> Array:
+        # Where Newton's method stalls, x has often drifted far along the null space.
+        return jnp.zeros_like(x) if self.afresh else x
 
     def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
         return _centred(form, x, fx, jnp.array(self.weight, x.dtype))

@@ -33,8 +33,8 @@ class _Splitting(Solver):
     _equilibrated = True
 
     def _stages(self, form: Form) -> tuple[Solver, ...]:
-        if not form.affine or form.optimisation:
-            fit = "InteriorPoint" if form.optimisation else "SmoothingNewton"
+        if form.family != "affine":
+            fit = "InteriorPoint" if form.family == "program" else "SmoothingNewton"
             raise TypeError(
                 f"{type(self).__name__} needs a symmetric positive definite AffineSOCCP, or "
                 f"FrictionalContact with law='convex'; for this problem use Auto() or {fit}()"

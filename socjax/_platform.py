@@ -1,0 +1,8 @@
+"""Where computations run by default. Chunk sizes and linear solvers follow from it."""
+
+import jax
+
+
+def on_cpu() -> bool:
+    device = jax.config.jax_default_device
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
