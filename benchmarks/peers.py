@@ -69,7 +69,9 @@ def moreau(M, q, gradient):
 
 def has_siconos():
     try:
-        check = subprocess.run([SICONOS_PYTHON, "-c", "import siconos.numerics"], capture_output=True)
+        check = subprocess.run(
+            [SICONOS_PYTHON, "-c", "import siconos.numerics"], capture_output=True
+        )
     except OSError:
         return False
     return check.returncode == 0
@@ -81,7 +83,13 @@ def siconos(problems, method, tol, timeout=None):
         path = Path(folder) / "problems.npz"
         W, q, mu = map(np.array, zip(*problems, strict=True))
         np.savez(path, W=W, q=q, mu=mu)
-        command = [SICONOS_PYTHON, Path(__file__).with_name("siconos_driver.py"), path, method, str(tol)]
+        command = [
+            SICONOS_PYTHON,
+            Path(__file__).with_name("siconos_driver.py"),
+            path,
+            method,
+            str(tol),
+        ]
         try:
             subprocess.run(command, capture_output=True, check=True, timeout=timeout)
         except (subprocess.TimeoutExpired, subprocess.CalledProcessError):

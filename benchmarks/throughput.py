@@ -84,7 +84,9 @@ def compare(workload, n, batch, dtype, with_peers):
     first, solution = measures.seconds(run), run()[1]
     time, error = measures.best_seconds(run), worst_error(workload, M, q, solution.x)
     rows = []
-    for name, x, seconds in theirs(workload, M[: batch // PEER_SHARE], q[: batch // PEER_SHARE]) if with_peers else ():
+    for name, x, seconds in (
+        theirs(workload, M[: batch // PEER_SHARE], q[: batch // PEER_SHARE]) if with_peers else ()
+    ):
         rows.append((name, seconds / len(x), worst_error(workload, M, q, x)))
         time = min(time, measures.best_seconds(run))  # The machine's speed drifts.
     print(f"\n{workload}, n = {n}, batch {batch}, {dtype}")
@@ -98,7 +100,9 @@ def compare(workload, n, batch, dtype, with_peers):
         print(f"  {name:16}{seconds * 1e6:10.1f} µs  error {peer_error:.0e}  ratio {ratio:.1f}")
     if with_peers and workload != "gradient":
         steps, floor = newton_floor(workload, M, q)
-        print(f"  {'Newton floor':16}{floor * 1e6:10.1f} µs  ({steps:.1f} factorisations)", flush=True)
+        print(
+            f"  {'Newton floor':16}{floor * 1e6:10.1f} µs  ({steps:.1f} factorisations)", flush=True
+        )
     if dtype == "float64" and not (solution.success.all() and error < 1e-7):
         raise SystemExit("socjax missed the required accuracy")
     return {name: seconds for name, seconds, _ in rows}
@@ -132,7 +136,9 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print(measures.describe_machine())
     results = {
-        (workload, n): compare(workload, n, BATCHES[n] * options.times, options.dtype, not options.alone)
+        (workload, n): compare(
+            workload, n, BATCHES[n] * options.times, options.dtype, not options.alone
+        )
         for workload in options.workloads
         for n in options.sizes
     }

@@ -12,7 +12,7 @@ from jax import Array
 # Beyond this many runs of equal sizes, segment sums give the smaller program.
 _MOST_RUNS = 3
 # Cones up to this size are written out entry by entry, which XLA vectorises across cones.
-_UNROLLED = 4
+UNROLLED = 4
 
 
 class Blocks:
@@ -62,7 +62,7 @@ class Blocks:
             return jax.ops.segment_sum(product, self.owner, self.count, indices_are_sorted=True)
         sums = []
         for a, b in zip(self._split(x), self._split(y), strict=True):
-            if 1 < a.shape[1] <= _UNROLLED:
+            if 1 < a.shape[1] <= UNROLLED:
                 sums.append(reduce(jnp.add, (a[:, i] * b[:, i] for i in range(1, a.shape[1]))))
             else:
                 sums.append((a[:, 1:] * b[:, 1:]).sum(1))
@@ -90,7 +90,7 @@ class Blocks:
         pieces = []
         for index, (a, b) in enumerate(self._runs):
             size = int(self.sizes[a])
-            cuts = range(1, size + 1) if size <= _UNROLLED else (1, size)
+            cuts = range(1, size + 1) if size <= UNROLLED else (1, size)
             columns = [heads[a:b, None]]
             for start, stop in zip(cuts[:-1], cuts[1:], strict=True):
                 parts = [w[a:b, None] * runs[index][:, start:stop] for w, runs in split]

@@ -14,7 +14,9 @@ from socjax._numerics import Scalar, all_finite, epsilon, largest, matmul
 
 
 def factor(jacobian: Array, weights: Weights, shift: Scalar) -> Callable[[Array], Array]:
-    matrix = _system(jacobian, weights, shift)
+    identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
+    # Interior points need the small eigenvalues of on_x, which I − on_y would round away.
+    matrix = weights.on_x(identity) + weights.on_y(jacobian + shift * identity)
     factors, order = lapack.lu(matrix)
     lower = partial(lapack.triangular_solve, factors, lower=True, unit_diagonal=True)
     upper = partial(lapack.triangular_solve, factors, lower=False)
@@ -23,7 +25,9 @@ def factor(jacobian: Array, weights: Weights, shift: Scalar) -> Callable[[Array]
         return upper(lower(rhs[order]))
 
     def transposed(_: Callable[[Array], Array], rhs: Array) -> Array:
-        return jnp.zeros_like(rhs).at[order].set(lower(upper(rhs, transpose_a=True), transpose_a=True))
+        return (
+            jnp.zeros_like(rhs).at[order].set(lower(upper(rhs, transpose_a=True), transpose_a=True))
+        )
 
     return lambda rhs: lax.custom_linear_solve(partial(matmul, matrix), rhs, solve, transposed)
 
@@ -31,7 +35,9 @@ def factor(jacobian: Array, weights: Weights, shift: Scalar) -> Callable[[Array]
 def solve_once(jacobian: Array, weights: Weights, shift: Scalar, rhs: Array) -> Array:
     """Factor [matrix | rhs], so that LAPACK also permutes and substitutes forward."""
     n = len(rhs)
-    factors = lapack.lu_factors(jnp.column_stack([_system(jacobian, weights, shift), rhs]))
+    identity = jnp.eye(n, dtype=rhs.dtype)
+    matrix = identity + weights.on_y(jacobian + (shift - 1) * identity)
+    factors = lapack.lu_factors(jnp.column_stack([matrix, rhs]))
     return lapack.triangular_solve(factors[:, :n], factors[:, n:]).reshape(rhs.shape)
 
 
@@ -61,11 +67,6 @@ def solve_symmetric(
 
 def is_symmetric(matrix: Array) -> Array:
     return largest(matrix - matrix.T) <= 64 * epsilon(matrix) * largest(matrix)
-
-
-def _system(jacobian: Array, weights: Weights, shift: Scalar) -> Array:
-    identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
-    return weights.on_x(identity) + weights.on_y(jacobian + shift * identity)
 
 
 @custom_vmap

@@ -42,7 +42,9 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 def triangular_solve(matrix: Array, rhs: Array, **options: bool) -> Array:
     solve = partial(lax.linalg.triangular_solve, left_side=True, **options)
-    return _inline(solve, matrix, rhs.reshape(len(rhs), math.prod(rhs.shape[1:]))).reshape(rhs.shape)
+    return _inline(solve, matrix, rhs.reshape(len(rhs), math.prod(rhs.shape[1:]))).reshape(
+        rhs.shape
+    )
 
 
 def _inline(routine: Callable[..., Any], *operands: Array, effort: int = 1) -> Any:

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from socjax._numerics import matmul
+
+_FOLD = 16
 
 
 @jax.tree_util.register_dataclass
@@ -31,6 +34,15 @@ class Dense:
 
     def row_max(self) -> Array:
         return jnp.abs(self.data).max(1, initial=0)
+
+    def col_max(self) -> Array:
+        # XLA vectorises a maximum of slices, at several times the speed of its own reduction.
+        rows = jnp.abs(self.data)
+        while len(rows) > 1:
+            width = -(-len(rows) // _FOLD)
+            starts = [min(start, len(rows) - width) for start in range(0, len(rows), width)]
+            rows = reduce(jnp.maximum, (rows[start : start + width] for start in starts))
+        return rows.max(0, initial=0)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.data)
@@ -78,6 +90,9 @@ class Sparse:
 
     def row_max(self) -> Array:
         return jnp.zeros(self.shape[0], self.data.dtype).at[self.rows].max(jnp.abs(self.data))
+
+    def col_max(self) -> Array:
+        return self.T.row_max()
 
     def diagonal(self) -> Array:
         return self._by_row(jnp.where(self.rows == self.cols, self.data, 0))

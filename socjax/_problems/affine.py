@@ -1,7 +1,8 @@
 """Affine problems, with the scaling, residual and certificates that other forms inherit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,19 @@ class AffineSOCCP(Problem):
 
     def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
         M = inputs.operator(self.M)
-        return AffineForm(M, self.q, self.cones, all_finite(self), linear_solver)
+        return AffineForm(M, self.q, self.cones, jnp.bool_(True), linear_solver)
+
+
+class FixedPoint(NamedTuple):
+    """The problem as v = project(v − T·(matrix·v + offset)), for any positive T with one value a cone.
+
+    v is `stretch` times x in own units. It is the cheapest form to iterate on: no array is scaled.
+    """
+
+    matrix: Matrix
+    offset: Array
+    project: Callable[[Blocks, Array], Array]
+    stretch: Array
 
 
 class AffineForm(Form):
@@ -60,6 +73,13 @@ class AffineForm(Form):
     def _evaluate(self, x: Array) -> Array:
         return self.matrix @ x + self.offset
 
+    def admissible(self, y: Array) -> Array:
+        # NaN or infinity anywhere in M or q shows in Mx + q, which saves a pass over M.
+        return self.valid & all_finite(y)
+
+    def fixed_point(self) -> "FixedPoint":
+        return FixedPoint(self.matrix, self.offset, spectral.project, jnp.ones_like(self.offset))
+
     def scaled_matrix(self) -> Matrix:
         return self.matrix.scaled(self.scaling.row, self.scaling.col)
 
@@ -70,11 +90,10 @@ class AffineForm(Form):
         return System(self.scaled_matrix(), self.route, self.primal)
 
     def equilibrate(self, x: Array, smoothing: Array | None) -> Scaling:
-        size, factors = ruiz(self.blocks, self.scaled_matrix(), largest(self.scaled_offset()))
+        size, factors = ruiz(self.blocks, self.matrix, largest(self.offset))
         floor = 0 if smoothing is None else smoothing * jnp.sqrt(size)
         offset, weighted = (
-            positive_or(jnp.maximum(largest(d * self.scaled_offset()), floor), size)
-            for d in (1, factors)
+            positive_or(jnp.maximum(largest(d * self.offset), floor), size) for d in (1, factors)
         )
         return Scaling(factors * (weighted / size), factors / weighted, size, offset)
 
@@ -133,7 +152,7 @@ def ruiz(blocks: Blocks, matrix: Matrix, fallback: Array) -> tuple[Array, Array]
     """The matrix's largest entry m, and d such that each cone of d·M·d/m peaks near 1."""
 
     def peaks(matrix: Matrix) -> Array:
-        return blocks.max(jnp.maximum(matrix.row_max(), matrix.T.row_max()))
+        return blocks.max(jnp.maximum(matrix.row_max(), matrix.col_max()))
 
     def update(factors: Array, peaks: Array) -> tuple[Array, Array]:
         peaks = positive_or(peaks, 1)
@@ -144,7 +163,7 @@ def ruiz(blocks: Blocks, matrix: Matrix, fallback: Array) -> tuple[Array, Array]
         factors, _, passes = state
         return *update(factors, peaks(matrix.scaled(factors / size, factors))), passes + 1
 
-    first = peaks(matrix)
+    first = blocks.max(matrix.col_max())  # Most matrices need only this one cheap pass.
     size = positive_or(largest(first), positive_or(fallback, 1))
     state = *update(jnp.ones(blocks.size, size.dtype), first / size), jnp.zeros_like(size)
     return size, lax.while_loop(lambda s: s[1] & (s[2] < _RUIZ_PASSES), again, state)[0]

@@ -1,18 +1,19 @@
 """Frictional contact, as a problem over standard cones."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from socjax._cones.blocks import Blocks
 from socjax._cones.cones import Cones
 from socjax._linalg.operators import Dense, Matrix, Sparse
 from socjax._linalg.system import System
 from socjax._numerics import (
     Scalar,
-    all_finite,
     epsilon,
     largest,
     positive_or,
@@ -20,7 +21,7 @@ from socjax._numerics import (
     safe_sqrt,
 )
 from socjax._problems import inputs
-from socjax._problems.affine import AffineForm, relative_error
+from socjax._problems.affine import AffineForm, FixedPoint, relative_error
 from socjax._problems.form import Form, Problem, Start
 from socjax._pytrees import register
 
@@ -56,7 +57,7 @@ class FrictionalContact(Problem):
 
     def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
         form = CoulombForm if self.law == "coulomb" else ConvexContactForm
-        valid = all_finite(self) & (self.mu >= 0).all()
+        valid = (self.mu >= 0).all()
         return form(inputs.operator(self.W), self.q, self.mu, valid, linear_solver)
 
 
@@ -79,7 +80,7 @@ class ConvexContactForm(AffineForm):
         scaling = super().equilibrate(x, smoothing)
         if smoothing is not None:
             return scaling
-        size = positive_or(largest(self.W.row_max()), scaling.matrix_size)
+        size = positive_or(largest(self.W.col_max()), scaling.matrix_size)
         return scaling._replace(matrix_size=size, offset_size=positive_or(largest(self.q), size))
 
     def _own_error(self, x: Array, y: Array) -> Array:
@@ -87,12 +88,20 @@ class ConvexContactForm(AffineForm):
         if self.smoothing is not None:
             return super()._own_error(x, y)
         x, y = self._own_units(x, y)
-        r, mu, blocks = self.stretch * x, self.mu, self.blocks
-        z = r - safe_divide(y, self.stretch)
-        head, slip = blocks.heads(z), jnp.sqrt(blocks.tail_dot(z, z))
-        normal = jnp.maximum(head, jnp.maximum(head + mu * slip, 0) / (1 + mu**2))
-        nearest = blocks.join(normal, (jnp.minimum(safe_divide(mu * normal, slip), 1), z))
-        return relative_error(r - nearest, r, self.q / self.scaling.offset_size)
+        r = self.stretch * x
+        error = r - self._project(self.blocks, r - safe_divide(y, self.stretch))
+        return relative_error(error, r, self.q / self.scaling.offset_size)
+
+    def _project(self, blocks: Blocks, z: Array, coulomb: bool = False) -> Array:
+        """Project on the friction cones, or for Alart and Curnier's map, first on the normal."""
+        head, slip, mu = blocks.heads(z), jnp.sqrt(blocks.tail_dot(z, z)), self.mu
+        normal = jnp.maximum(head, 0 if coulomb else jnp.maximum(head + mu * slip, 0) / (1 + mu**2))
+        shrink = jnp.minimum(mu * normal / jnp.maximum(slip, jnp.finfo(z.dtype).tiny), 1)
+        return blocks.join(normal, (shrink, z))
+
+    def fixed_point(self) -> FixedPoint:
+        project = partial(self._project, coulomb=not self.affine)
+        return FixedPoint(self.W, self.q, project, self.stretch)
 
     def start(self, init: Start) -> tuple[Array, Array | None]:
         r, u = super().start(init)

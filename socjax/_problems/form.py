@@ -57,8 +57,8 @@ class Form(ABC):
         other.scaling, other.smoothing = scaling, smoothing
         return other
 
-    def admissible(self) -> Array:
-        """Whether the data's values make sense; it may do more work than `valid` took."""
+    def admissible(self, y: Array) -> Array:
+        """Whether the data's values make sense, given F at the start."""
         return self.valid
 
     @property

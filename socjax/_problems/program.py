@@ -13,13 +13,12 @@ from socjax._cones import spectral
 from socjax._cones.cones import Cones
 from socjax._linalg.convexity import is_semidefinite
 from socjax._linalg.operators import Dense, Matrix, Sparse
-from socjax._numerics import all_finite, dot, largest, norm, positive_or
+from socjax._numerics import dot, largest, norm, positive_or
 from socjax._problems import inputs
 from socjax._problems.affine import AffineForm
 from socjax._problems.form import Form, Problem, Scaling, Start
 from socjax._problems.nonlinear import FunctionForm
 from socjax._pytrees import register
-from socjax._solvers.smoothing_newton import _E
 from socjax._status import Status
 
 # The field's files and solvers take a bound this large for none.
@@ -117,22 +116,21 @@ class ProgramForm(AffineForm):
         self.program, self.c, self.b, self.A = program, c, b, inputs.operator(program.A)
         A = self.A.scaled(jnp.where(self.absent, 0, jnp.ones_like(b)), jnp.ones_like(c))
         self.P = None if program.P is None else _symmetric(inputs.operator(program.P), self.sense)
-        valid = all_finite((program.P, c, program.A, b, program.constant))
+        valid = jnp.isfinite(program.constant)
         offset = jnp.concatenate([c, b])
         super().__init__(_kkt(self.P, A), offset, _with_variables(cones, n), valid, choice)
         self.primal = self.n = n
 
-    def admissible(self) -> Array:
+    def admissible(self, y: Array) -> Array:
         # A stationary point of a program that is not convex need not be its minimum.
-        return self.valid if self.P is None else self.valid & is_semidefinite(self.P, self.route)
+        convex = self.P is None or is_semidefinite(self.P, self.route)
+        return super().admissible(y) & convex
 
     def _curvature(self, x: Array) -> Array:
         return jnp.zeros_like(x) if self.P is None else self.P @ x
 
     def equilibrate(self, x: Array, smoothing: Array | None) -> Scaling:
         scaling = super().equilibrate(x, smoothing)
-        if not _E("BAL", 1):
-            return scaling
         # Multiplying the objective by a number scales y and leaves x. Use that freedom to give
         # the objective's gradient the size of b.
         scaled, n = self.using(scaling, None), self.n

@@ -13,7 +13,7 @@ from socjax._linalg.system import LinearSolver
 from socjax._problems.form import Problem
 from socjax._solve import axes, pieces
 from socjax._solve.axes import Batch
-from socjax._solve.forward import block_size
+from socjax._solve.chunks import block_size
 from socjax._solve.single import Settings, checked, conclude, prepare, search
 from socjax._solve.solution import Solution
 from socjax._solvers.base import Solver

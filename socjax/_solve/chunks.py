@@ -8,6 +8,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from socjax._platform import on_cpu
+from socjax._problems.form import Form
+
+# Problems run in step while their arrays have about this many entries in all. On a CPU that
+# fills the L2 cache; an accelerator wants as much parallel work as its memory allows.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**16, 2**27
+_CPU_LANES = 128
+
+
+def chunk_size(form: Form, uneven: bool = False) -> int:
+    """How many problems run in step: fewer if their step counts are `uneven`."""
+    if form.route == "sparse" or not on_cpu():
+        return block_size(form)
+    lanes = min(_CPU_ENTRIES // _entries(form), _CPU_LANES)
+    return max(min(lanes // 4, 16) if uneven else lanes, 1)
+
+
+def block_size(form: Form) -> int:
+    """How many problems may have their working arrays in memory at once."""
+    if form.route == "sparse":
+        return 1  # The host keeps one factorisation for each pattern.
+    return max((64 * _CPU_ENTRIES if on_cpu() else _ACCELERATOR_ENTRIES) // _entries(form), 1)
+
+
+def _entries(form: Form) -> int:
+    """The size of a problem's matrix, or of its Krylov basis, and of its vectors."""
+    size = max(form.cones.size, 1)
+    return size * (size + 16 if form.route == "dense" else 100)
+
 
 def map_where(
     fn: Callable[[Any, Any], Any], pending: Array, carry: Any, data: Any, chunk: int
@@ -44,11 +73,7 @@ def map_where(
             )
 
         if size:
-            order = lax.cond(
-                count > 0,
-                lambda: jnp.argsort(~pending).astype(jnp.int32),
-                lambda: jnp.zeros(size, jnp.int32),
-            )
+            order = lax.cond(count > 0, _positions, lambda _: jnp.zeros(size, jnp.int32), pending)
             carry = lax.fori_loop(0, (count + width - 1) // width, run, carry)
         return carry, jax.tree.map(lambda _: True, carry)
 
@@ -87,6 +112,13 @@ def map_all(fn: Callable[[Any], Any], data: Any, chunk: int) -> Any:
         return results, jax.tree.map(lambda _: True, results)
 
     return single(data)
+
+
+def _positions(flags: Array) -> Array:
+    """The indices of the set flags, then zeros. A sort would cost as much as a small solve."""
+    size = len(flags)
+    slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, size)
+    return jnp.zeros_like(slots).at[slots].set(jnp.arange(size, dtype=slots.dtype), mode="drop")
 
 
 def _gather(a: Array, lanes: Array) -> Array:

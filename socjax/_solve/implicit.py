@@ -13,8 +13,6 @@ from socjax._numerics import epsilon, finite_or
 from socjax._problems.form import Form, Problem, Scaling
 from socjax._status import Status
 
-_REFINEMENTS = 2
-
 
 class Found(NamedTuple):
     """Where the search ended. None of it has derivatives."""
@@ -59,7 +57,9 @@ def _fields(form: Form, x: Array, status: Array) -> dict[str, Array]:
 
 def _isolate(tree: Any, solved: Array) -> Any:
     """The same values, through which no derivative passes, not even NaN, unless `solved`."""
-    return jax.tree.map(lambda a: jnp.where(solved, a, lax.stop_gradient(a)) if _real(a) else a, tree)
+    return jax.tree.map(
+        lambda a: jnp.where(solved, a, lax.stop_gradient(a)) if _real(a) else a, tree
+    )
 
 
 def _real(a: Array) -> bool:
@@ -83,23 +83,17 @@ def _root(form: Form, frozen: Form, x: Array) -> Array:
         y = frozen(x)
         weights = spectral.smooth_sqrt(form.blocks, x - y, frozen.target, kink).weights
         # The shift keeps derivatives finite where the solution is not unique.
-        approximate = frozen.jacobian(x, y).factor(weights, eps**0.7, eps**0.5)
+        shift = eps**0.7
+        shifted = frozen.jacobian(x, y).factor(weights, shift, eps**0.5)
 
-        def transposed(v: Array) -> Array:
-            return jax.linear_transpose(approximate, x)(v)[0]
+        def solve(_: Any, rhs: Array) -> Array:
+            # One step of refinement removes the shift's effect where the system is regular.
+            first = shifted(rhs)
+            return first + shift * shifted(weights.on_y(first))
 
-        return lax.custom_linear_solve(product, rhs, _refined(approximate), _refined(transposed))
+        def transposed(_: Any, rhs: Array) -> Array:
+            return jax.linear_transpose(partial(solve, None), x)(rhs)[0]
+
+        return lax.custom_linear_solve(product, rhs, solve, transposed)
 
     return lax.custom_root(equation, x, lambda _, x: x, tangent_solve)
-
-
-def _refined(approximate: Callable[[Array], Array]) -> Callable[..., Array]:
-    """Iterative refinement, which removes the shift's effect wherever the system is regular."""
-
-    def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
-        def improve(_: int, v: Array) -> Array:
-            return v + approximate(rhs - product(v))
-
-        return lax.fori_loop(0, _REFINEMENTS, improve, jnp.zeros_like(rhs))
-
-    return solve

@@ -8,23 +8,23 @@ from socjax._solvers.interior_point import InteriorPoint
 from socjax._solvers.path_following import PathFollowing
 from socjax._solvers.projection import ProjectedSteps
 from socjax._solvers.proximal import ProximalNewton
-from socjax._solvers.smoothing_newton import _E, SmoothingNewton
+from socjax._solvers.smoothing_newton import SmoothingNewton
 
 
 @dataclass(frozen=True)
 class _ImpatientNewton(SmoothingNewton):
     def _idle_limit(self) -> int:
-        return int(_E("PAT", 12))
+        return 12
 
 
 @dataclass(frozen=True)
 class Auto(Solver):
     """The default. Each of these methods gets only the problems that are still unsolved:
 
-    1. for affine and contact problems, a few rounds of projection steps;
-    2. `SmoothingNewton`;
-    3. `InteriorPoint`, which also proves infeasibility, and which cone programs start with;
-    4. path following, for problems that are not monotone.
+    1. for affine and contact problems, a few rounds of projection steps, each counted as a step;
+    2. `SmoothingNewton`, which large cone programs skip;
+    3. `InteriorPoint`, which also proves infeasibility; for Coulomb friction, a proximal method;
+    4. path following, for games and other problems that are not monotone.
     """
 
     _smooths = True
@@ -33,13 +33,13 @@ class Auto(Solver):
     def _stages(self, form: Form) -> tuple[Solver, ...]:
         newton, interior, path = _ImpatientNewton(), InteriorPoint(), PathFollowing()
         if form.family == "program":
-            stages = interior, newton, ProximalNewton(_E("PW", 1e-4), afresh=False)
+            stages = interior, newton, ProximalNewton(1e-4, afresh=False)
             # Newton's method takes half the steps on small programs, but stalls on large ones.
             return (newton, *stages) if form.route == "dense" and form.cones.size <= 100 else stages
         if form.family == "game":
             return newton, path, newton
         rescue = ProximalNewton(1.0, afresh=True) if form.family == "coulomb" else interior
         stages = newton, rescue, newton, path, newton
-        if form.family != "function" and form.smoothing is None and _E("Q", 1):
-            return ProjectedSteps(pairs=int(_E("PAIRS", 8)), rounds=int(_E("ROUNDS", 6))), *stages
+        if form.family != "function" and form.smoothing is None:
+            return ProjectedSteps(), *stages
         return stages

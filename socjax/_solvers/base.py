@@ -26,6 +26,8 @@ class Solver:
     """Whether it aims at the smoothed solution when there is `smoothing`."""
     _max_steps: ClassVar[int] = 1000
     """The default of `max_steps`."""
+    _rounds: ClassVar[int] = 0
+    """For an opening that stops after each step, how many times it may be run."""
 
     def _stages(self, form: Form) -> tuple["Solver", ...]:
         """The methods to run in turn, each on the problems that are still unsolved."""

@@ -46,8 +46,9 @@ class Progress(NamedTuple):
 def begin(form: Form, x: Array, valid: Array, limits: Limits, history: int | None) -> Progress:
     scaling = form.equilibrate(x, limits.smoothing)
     scaled = form.using(scaling, limits.smoothing)
-    residual = _measure(scaled, x / scaling.col, scaled(x / scaling.col))
-    residual = jnp.where(valid, residual, jnp.inf)
+    fx = scaled(x / scaling.col)
+    valid &= form.admissible(fx)
+    residual = jnp.where(valid, _measure(scaled, x / scaling.col, fx), jnp.inf)
     status = _judge(residual, limits, jnp.where(valid, Status.STALLED, Status.INVALID_DATA))
     record = (
         None if history is None else jnp.full(history + 1, jnp.nan, x.dtype).at[0].set(residual)

@@ -13,7 +13,7 @@ from socjax._numerics import Scalar, all_finite, dot, epsilon, largest, safe_div
 from socjax._problems.affine import AffineForm
 from socjax._problems.form import Form
 from socjax._solvers.base import Solver, backtrack
-from socjax._solvers.smoothing_newton import _E, SmoothingNewton
+from socjax._solvers.smoothing_newton import SmoothingNewton
 
 _TO_BOUNDARY = 0.99
 
@@ -48,7 +48,7 @@ class InteriorPoint(Solver):
     _equilibrated = _smooths = True
 
     def _idle_limit(self) -> int:
-        return int(_E("IPAT", 40))
+        return 40
 
     def _stages(self, form: Form) -> tuple[Solver, ...]:
         return self, SmoothingNewton()
@@ -75,9 +75,9 @@ class InteriorPoint(Solver):
         scale, middle = _nesterov_todd(blocks, x, y)
         unscale = scale.map(jnp.reciprocal)
         weights = Weights.in_ratio(scale.frame, scale.values**2, 1.0)
-        width = jnp.sqrt(mu) * _E("IW", 1)
+        width = jnp.sqrt(mu)
         system = form.jacobian(state.x, state.fx, width)
-        factored = system.factor(weights, _E("ISH", 1e-13) if eps < 1e-10 else 1e-6, eps**0.5)
+        factored = system.factor(weights, 1e-13 if eps < 1e-10 else 1e-6, eps**0.5)
 
         def solve(rhs: Array) -> Array:
             """(J + W²)⁻¹·rhs."""

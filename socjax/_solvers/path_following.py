@@ -11,7 +11,6 @@ from socjax._cones.spectral import smooth_sqrt
 from socjax._numerics import dot, epsilon, norm, select
 from socjax._problems.form import Form, Start
 from socjax._solvers.base import Solver
-from socjax._solvers.smoothing_newton import _E
 
 _MOST_CORRECTIONS = 4
 _FIRST_STRIDE, _LONGEST_STRIDE = 0.3, 4.0
@@ -77,12 +76,10 @@ class PathFollowing(Solver):
 
         # A large correction or a sharp turn may mean a jump to another branch.
         first = (state.base == state.point).all()
-        near = (distance <= _E("NEAR", 0.3) * stride) & (
-            first | (jnp.abs(alignment) >= _E("COS", 0.8))
-        )
-        arrived = near & (distance <= _E("ARR", 0.1) * jnp.minimum(stride, t ** _E("POW", 1.0)))
+        near = (distance <= 0.3 * stride) & (first | (jnp.abs(alignment) >= 0.8))
+        arrived = near & (distance <= 0.1 * jnp.minimum(stride, t))
         retreat = ~arrived & ~(near & (state.corrections < _MOST_CORRECTIONS))
-        growth = jnp.where(state.corrections <= _E("GR", 1), 2.0, 1.0)
+        growth = jnp.where(state.corrections <= 1, 2.0, 1.0)
         stride = jnp.where(arrived, growth * stride, jnp.where(retreat, stride / 2, stride))
         stride = jnp.minimum(stride, _LONGEST_STRIDE + norm(x))
         corrected = state.point + correction

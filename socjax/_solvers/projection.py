@@ -1,55 +1,75 @@
 """Projected steps with Barzilai-Borwein lengths: the cheap opening of the default solver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from socjax._cones.spectral import project
-from socjax._numerics import dot
+from socjax._cones.planar import Planar
+from socjax._linalg.operators import Dense, Matrix
+from socjax._numerics import dot, largest, positive_or, safe_divide
+from socjax._problems.affine import AffineForm
 from socjax._problems.form import Form
 from socjax._solvers.base import Solver
+
+# A round of twice this many products costs about as much as one Newton step.
+_PAIRS = 16
+_SAFE_LENGTH, _LONGEST = 0.5, 1e3
 
 
 class _State(NamedTuple):
     x: Array
     fx: Array
-    length: Array
-    rounds: Array
     stalled: Array
 
 
 @dataclass(frozen=True)
 class ProjectedSteps(Solver):
-    """x ← P(x − t·F(x)), with t alternating between the two Barzilai-Borwein lengths.
+    """A round of x ← P(x − t·F(x)), with t alternating between the Barzilai-Borwein lengths.
 
-    It converges within about 70 products where M is well conditioned on the active set, which
-    costs less than two factorisations. It has no safeguard, since Newton's method follows it.
-    One step of the driver is a round of `pairs` pairs of these.
+    Where M is well conditioned on the active set, two or three rounds reach full accuracy. There
+    is no safeguard, since Newton's method takes over whatever does not improve.
     """
 
-    pairs: int
-    rounds: int
-
     _equilibrated = True
-
-    def _idle_limit(self) -> int:
-        return 2
+    _rounds = 7
 
     def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
-        return _State(x, fx, jnp.array(0.5, x.dtype), jnp.int32(0), jnp.bool_(False))
+        return _State(x, fx, jnp.bool_(False))
 
     def _step(self, form: Form, state: _State, active: Array) -> _State:
-        def advance(x: Array, fx: Array, length: Array, long: bool) -> tuple[Array, Array, Array]:
-            point = project(form.blocks, x - length * fx)
-            value = form(point)
-            dx, df = point - x, value - fx
-            ratio = dot(dx, dx) / dot(dx, df) if long else dot(dx, df) / dot(df, df)
-            return point, value, jnp.where(ratio > 0, jnp.minimum(ratio, 1e3), 0.5)
+        assert isinstance(form, AffineForm)
+        matrix, offset, project, stretch = form.fixed_point()
+        blocks, scaling = form.blocks, form.scaling
+        # These units depend on the matrix alone, so a batch that shares it still does.
+        diagonal = blocks.max(matrix.diagonal())
+        balance = blocks.spread(lax.rsqrt(positive_or(diagonal, positive_or(largest(diagonal), 1))))
+        size = scaling.offset_size * lax.rsqrt(scaling.matrix_size)
+        matrix, offset = matrix.scaled(balance, balance), balance * offset / size
+        units = stretch * scaling.col / (balance * size)
+        v = units * state.x
+        if isinstance(matrix, Dense) and Planar.suits(blocks):
+            planar = Planar(blocks.sizes, 0)
+            data, offset, v = map(planar.reorder, (matrix.data, offset, v))
+            v = planar.reorder(_round(Dense(data), offset, partial(project, planar), v), back=True)
+        else:
+            v = _round(matrix, offset, partial(project, blocks), v)
+        x = safe_divide(v, units)
+        return _State(x, form(x), jnp.bool_(True))
 
-        def pair(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            return advance(*advance(*carry, long=False), long=True)
 
-        carry = lax.fori_loop(0, self.pairs, pair, (state.x, state.fx, state.length))
-        return _State(*carry, state.rounds + 1, state.rounds + 1 >= self.rounds)
+def _round(matrix: Matrix, offset: Array, project: Callable[[Array], Array], v: Array) -> Array:
+    def advance(v: Array, product: Array, length: Array, long: bool) -> tuple[Array, Array, Array]:
+        point = project(v - length * (product + offset))
+        image = matrix @ point
+        dx, dy = point - v, image - product
+        ratio = dot(dx, dx) / dot(dx, dy) if long else dot(dx, dy) / dot(dy, dy)
+        return point, image, jnp.where(ratio > 0, jnp.minimum(ratio, _LONGEST), _SAFE_LENGTH)
+
+    def pair(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return advance(*advance(*carry, long=False), long=True)
+
+    return lax.fori_loop(0, _PAIRS, pair, (v, matrix @ v, jnp.array(_SAFE_LENGTH, v.dtype)))[0]

@@ -9,10 +9,10 @@ from jax import Array
 from socjax._numerics import epsilon, select
 from socjax._problems.form import Form
 from socjax._solvers.base import Solver
-from socjax._solvers.smoothing_newton import _E, NewtonState, Proximal, newton_step, restart
+from socjax._solvers.smoothing_newton import NewtonState, Proximal, newton_step, restart
 
 _INNER_STEPS = 8
-_INNER_DECREASE = _E("INNER", 0.36)
+_INNER_DECREASE = 0.36
 
 
 class _State(NamedTuple):
@@ -39,7 +39,7 @@ class ProximalNewton(Solver):
     _equilibrated = _smooths = True
 
     def _idle_limit(self) -> int:
-        return int(_E("PPAT", 400))
+        return 400
 
     def _origin(self, form: Form, x: Array) -> Array:
         # Where Newton's method stalls, x has often drifted far along the null space.

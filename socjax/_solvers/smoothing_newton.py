@@ -1,6 +1,5 @@
 """Newton's method on the smoothed natural residual, with the smoothing as an unknown."""
 
-import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,10 +13,9 @@ from socjax._numerics import Scalar, dot, epsilon
 from socjax._problems.form import Form
 from socjax._solvers.base import Solver, backtrack, remember
 
-_E = lambda k, d: float(os.environ.get(k, d))
-_MEMORY = int(_E("MEM", 5))
-_SHRINK = _E("SHRINK", 0.1)
-_REGULARISATION = _E("REG", 1e-4)
+_MEMORY = 5
+_SHRINK = 0.1
+_REGULARISATION = 1e-4
 
 
 class NewtonState(NamedTuple):
@@ -63,7 +61,7 @@ class SmoothingNewton(Solver):
 
 def restart(form: Form, x: Array, fx: Array, symmetric: Array) -> NewtonState:
     """The state at x, with a smoothing of the size of its error."""
-    excess = _E("EX", 1.0) * jnp.sqrt(_merit(form, form.natural(x, fx, form.target), 0))
+    excess = jnp.sqrt(_merit(form, form.natural(x, fx, form.target), 0))
     return NewtonState(x, fx, excess, jnp.zeros(_MEMORY, x.dtype), symmetric, jnp.bool_(False))
 
 
