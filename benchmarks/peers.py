@@ -15,7 +15,7 @@ SICONOS_PYTHON = os.environ.get("SICONOS_PYTHON", "/usr/bin/python3")
 
 
 def clarabel(P, c, A, b, cones):
-    """A function that solves the program and returns x, y and whether it claims success."""
+    """A function that solves the program and returns x and y."""
     import clarabel
 
     kinds = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonneg)]
@@ -26,7 +26,7 @@ def clarabel(P, c, A, b, cones):
 
     def run():
         result = clarabel.DefaultSolver(P, c, A, b, kinds, settings).solve()
-        return result.x, result.z, str(result.status) == "Solved"
+        return result.x, result.z
 
     return run
 
@@ -40,7 +40,7 @@ def scs(P, c, A, b, cones):
 
     def run():
         result = scs.SCS(data, kinds, **options).solve()
-        return result["x"], result["y"], result["info"]["status"] == "solved"
+        return result["x"], result["y"]
 
     return run
 
@@ -98,10 +98,10 @@ def siconos(problems, method, tol, timeout=None):
     return np.array(result["r"]), result["seconds"]
 
 
-def time_each(runs):
-    """The results of these functions, and their total time in the faster of two passes."""
+def time_each(runs, passes=2):
+    """The results of these functions, and their total time in the fastest pass."""
     best = np.inf
-    for _ in range(2):
+    for _ in range(passes):
         start = time.perf_counter()
         results = [run() for run in runs]
         best = min(best, time.perf_counter() - start)

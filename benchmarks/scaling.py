@@ -7,6 +7,7 @@ import argparse
 import os
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -97,9 +98,7 @@ def banded():
         gradient = jax.jit(jax.grad(total, has_aux=True))
         solution = jax.block_until_ready(gradient(q, sparse))[1]
         # New values each time, so that no factorisation is left over from an earlier call.
-        seconds = min(
-            measures.seconds(lambda f=gradient, a=(np.roll(q, k), sparse): f(*a)) for k in (1, 2)
-        )
+        seconds = min(measures.seconds(partial(gradient, np.roll(q, k), sparse)) for k in (1, 2))
         status = sj.Status(solution.status).name
         print(f"n = {n:,}: {status}, {seconds:.2f} s, peak {measures.peak_megabytes():.0f} MB")
 

@@ -49,7 +49,7 @@ def theirs(workload, M, q):
                 constraint = -sp.identity(n), np.zeros(n), cones
                 runs = [prepare(*one, *constraint) for one in zip(M, q, strict=True)]
                 results, seconds = peers.time_each(runs)
-                yield name, [x for x, _, _ in results], seconds
+                yield name, [x for x, _ in results], seconds
     if workload != "coulomb" and find_spec("moreau"):
         run = peers.moreau(M, q, gradient=workload == "gradient")
         yield "Moreau", run(), measures.best_seconds(run, 2)

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 Tree = TypeVar("Tree")
 Scalar = Array | float
@@ -58,3 +59,14 @@ def all_finite(tree: Any) -> Array:
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Whether the flag is set in any lane of a vmap. A `cond` on it runs one branch, not both."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return anywhere(flag.any()), False

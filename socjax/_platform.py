@@ -4,5 +4,5 @@ import jax
 
 
 def on_cpu() -> bool:
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"

@@ -76,11 +76,12 @@ def hayashi_problem(number: int) -> SOCCP:
 
 def hayashi_game(number: int, uncertainty: Any = None) -> RobustGame:
     """The 3×3 game (A₁, B₁) or (A₂, B₂) of Hayashi (2004), section 5.4."""
-    return RobustGame(*np.array(_numbered(_GAMES, number), float), uncertainty)
+    A, B = np.array(_numbered(_GAMES, number), float)
+    return RobustGame(A, B, uncertainty)
 
 
 def rank_deficient(seed: Any, size: int, rank: int) -> AffineSOCCP:
-    """Hayashi (2004), section 3.5.1: one cone, M = size·BBᵀ/‖BBᵀ‖, and a strictly feasible point."""
+    """Hayashi (2004), section 3.5.1: M = size·BBᵀ/‖BBᵀ‖ on one cone, strictly feasible."""
     rng = np.random.default_rng(seed)
     B = rng.uniform(-1, 1, (size, rank))
     M = size * B @ B.T / np.linalg.norm(B, 2) ** 2

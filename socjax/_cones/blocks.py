@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, reduce
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array
 _MOST_RUNS = 3
 # Cones up to this size are written out entry by entry, which XLA vectorises across cones.
 UNROLLED = 4
+_UNROLLED_SUM = 12  # XLA's reductions are slow along a short axis.
 
 
 class Blocks:
@@ -29,7 +31,7 @@ class Blocks:
         self.size = int(sizes.sum())
         self.starts = (np.cumsum(sizes) - sizes).astype(np.int32)
         edges = np.r_[np.flatnonzero(np.diff(sizes, prepend=0)), self.count].tolist()
-        self._runs = list(zip(edges[:-1], edges[1:], strict=True))
+        self._runs = list(pairwise(edges))
         self._segmented = not 0 < len(self._runs) <= _MOST_RUNS
 
     @cached_property
@@ -62,7 +64,7 @@ class Blocks:
             return jax.ops.segment_sum(product, self.owner, self.count, indices_are_sorted=True)
         sums = []
         for a, b in zip(self._split(x), self._split(y), strict=True):
-            if 1 < a.shape[1] <= UNROLLED:
+            if 1 < a.shape[1] <= _UNROLLED_SUM:
                 sums.append(reduce(jnp.add, (a[:, i] * b[:, i] for i in range(1, a.shape[1]))))
             else:
                 sums.append((a[:, 1:] * b[:, 1:]).sum(1))
@@ -92,7 +94,7 @@ class Blocks:
             size = int(self.sizes[a])
             cuts = range(1, size + 1) if size <= UNROLLED else (1, size)
             columns = [heads[a:b, None]]
-            for start, stop in zip(cuts[:-1], cuts[1:], strict=True):
+            for start, stop in pairwise(cuts):
                 parts = [w[a:b, None] * runs[index][:, start:stop] for w, runs in split]
                 empty = jnp.zeros((b - a, stop - start, *heads.shape[1:]), heads.dtype)
                 columns.append(reduce(jnp.add, parts) if parts else empty)

@@ -1,6 +1,7 @@
 """Functions on cones whose derivatives are right on the axis, on the boundary and at the apex."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from socjax._numerics import Scalar, epsilon, positive_or, safe_divide, safe_sqr
 
 def unit(blocks: Blocks, *values: Scalar) -> Array:
     """A power of two near each block's size. Dividing by it is exact and keeps squares in range."""
-    magnitude = blocks.max(jax.lax.stop_gradient(sum(jnp.abs(value) for value in values)))
+    magnitude = blocks.max(jax.lax.stop_gradient(reduce(jnp.add, map(jnp.abs, values))))
     exponent = jnp.frexp(positive_or(magnitude, 1))[1]
     return jnp.ldexp(jnp.ones_like(magnitude), exponent - 1)
 

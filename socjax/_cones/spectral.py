@@ -5,6 +5,7 @@ stacked in one array, because XLA compiles a kernel for each root or quotient th
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -42,7 +43,8 @@ class Frame(NamedTuple):
         return self.linear(self.low, self.high, (self.low + self.high) / 2)
 
 
-class SpectralMap(NamedTuple):
+@dataclass(frozen=True)
+class SpectralMap:
     """A symmetric map whose `values` are its eigenvalues on u₁, on u₂ and on the rest.
 
     In each block it is a multiple of the identity plus two terms of rank one.
@@ -61,6 +63,23 @@ class SpectralMap(NamedTuple):
         head, along = blocks.heads(v), blocks.tail_dot(z, v) * inverse_radius
         down, up = low * (head - along) / 2, high * (head + along) / 2
         return blocks.join(up + down, (rest, v), ((up - down - rest * along) * inverse_radius, z))
+
+    def terms(self) -> list[tuple[Array, Array]]:
+        """The pairs (c, u) with which each block is rest·I + Σ c·uuᵀ.
+
+        Each u is a unit eigenvector. On the axis it is short, but there c is 0.
+        """
+        low, high, rest = self.values
+        root, zero = jnp.full_like(rest, 2**0.5), jnp.zeros_like(rest)
+        combine = self.frame.combine
+        return [(low - rest, combine(root, zero)), (high - rest, combine(zero, root))]
+
+    def to_dense(self) -> Array:
+        blocks = self.frame.blocks
+        outer = sum((blocks.spread(c) * u)[:, None] * u for c, u in self.terms())
+        owner = jnp.asarray(blocks.owner)
+        diagonal = jnp.where(jnp.eye(blocks.size, dtype=bool), blocks.spread(self.values[2]), 0)
+        return jnp.where(owner[:, None] == owner, outer, 0) + diagonal
 
     def map(self, fn: Callable[[Array], Array]) -> "SpectralMap":
         return SpectralMap(self.frame, fn(self.values))

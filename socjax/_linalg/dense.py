@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from socjax._cones.spectral import SpectralMap, Weights
 from socjax._linalg import lapack
-from socjax._numerics import Scalar, all_finite, epsilon, largest, matmul
+from socjax._numerics import Scalar, all_finite, anywhere, epsilon, largest, matmul
+
+SMALL = 32  # Up to this size, plain dense arithmetic beats exploiting structure.
 
 
 def factor(jacobian: Array, weights: Weights, shift: Scalar) -> Callable[[Array], Array]:
     identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
     # Interior points need the small eigenvalues of on_x, which I − on_y would round away.
-    matrix = weights.on_x(identity) + weights.on_y(jacobian + shift * identity)
+    matrix = _as_matrix(weights.on_x, identity) + _times(weights.on_y, jacobian + shift * identity)
     factors, order = lapack.lu(matrix)
     lower = partial(lapack.triangular_solve, factors, lower=True, unit_diagonal=True)
     upper = partial(lapack.triangular_solve, factors, lower=False)
@@ -36,7 +36,7 @@ def solve_once(jacobian: Array, weights: Weights, shift: Scalar, rhs: Array) -> 
     """Factor [matrix | rhs], so that LAPACK also permutes and substitutes forward."""
     n = len(rhs)
     identity = jnp.eye(n, dtype=rhs.dtype)
-    matrix = identity + weights.on_y(jacobian + (shift - 1) * identity)
+    matrix = identity + _times(weights.on_y, jacobian + (shift - 1) * identity)
     factors = lapack.lu_factors(jnp.column_stack([matrix, rhs]))
     return lapack.triangular_solve(factors[:, :n], factors[:, n:]).reshape(rhs.shape)
 
@@ -57,10 +57,10 @@ def solve_symmetric(
         half = lapack.triangular_solve(lower, -root(matmul(shifted, rhs)), lower=True)
         return rhs + root(lapack.triangular_solve(lower, half, lower=True, transpose_a=True))
 
-    first = lax.cond(_anywhere(symmetric & active), cholesky, lambda: jnp.zeros_like(rhs))
+    first = lax.cond(anywhere(symmetric & active), cholesky, lambda: jnp.zeros_like(rhs))
     done = symmetric & all_finite(first)
     second = lax.cond(
-        _anywhere(~done & active), lambda: solve_once(jacobian, weights, shift, rhs), lambda: first
+        anywhere(~done & active), lambda: solve_once(jacobian, weights, shift, rhs), lambda: first
     )
     return jnp.where(done, first, second)
 
@@ -69,12 +69,11 @@ def is_symmetric(matrix: Array) -> Array:
     return largest(matrix - matrix.T) <= 64 * epsilon(matrix) * largest(matrix)
 
 
-@custom_vmap
-def _anywhere(flag: Array) -> Array:
-    """Whether the flag is set in any lane of a vmap. A `cond` on it runs one branch, not both."""
-    return flag
+def _as_matrix(weight: Callable[[Array], Array], identity: Array) -> Array:
+    return weight.to_dense() if isinstance(weight, SpectralMap) else weight(identity)
 
 
-@_anywhere.def_vmap
-def _anywhere_batched(size: int, batched: list[bool], flag: jax.Array) -> tuple[Array, bool]:
-    return _anywhere(flag.any()), False
+def _times(weight: Callable[[Array], Array], matrix: Array) -> Array:
+    if isinstance(weight, SpectralMap) and len(matrix) <= SMALL:
+        return matmul(weight.to_dense(), matrix)
+    return weight(matrix)

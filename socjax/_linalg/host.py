@@ -137,7 +137,7 @@ class _Pattern:
         order = self._order
         permuted = self.matrix[order][:, order]
         options = {"SymmetricMode": True}
-        lu = splu(permuted, permc_spec="NATURAL", diag_pivot_thresh=1e-3, options=options)
+        lu: Any = splu(permuted, permc_spec="NATURAL", diag_pivot_thresh=1e-3, options=options)
 
         def solve(rhs: np.ndarray, transpose: bool) -> np.ndarray:
             solution = np.empty_like(rhs)

@@ -21,9 +21,15 @@ from socjax._platform import on_cpu
 _INLINE_WORK = 190_000
 
 
+def inline_count(rows: int, cols: int) -> int:
+    """How many matrices of this shape one call may have."""
+    return max(_INLINE_WORK // max(rows * rows * cols, 1), 1)
+
+
 def lu(matrix: Array) -> tuple[Array, Array]:
     """The factors, in one matrix, and the order of its rows."""
-    return _inline(lambda a: lax.linalg.lu(a)[::2], matrix)
+    factors, pivots = _inline(lambda a: lax.linalg.lu(a)[:2], matrix)
+    return factors, lax.linalg.lu_pivots_to_permutation(pivots, len(matrix))
 
 
 def lu_factors(matrix: Array) -> Array:
@@ -53,8 +59,8 @@ def _inline(routine: Callable[..., Any], *operands: Array, effort: int = 1) -> A
     @custom_vmap
     def call(*arrays: Array) -> Any:
         *batch, rows, cols = arrays[-1].shape
-        count, most = math.prod(batch), _INLINE_WORK // max(effort * rows * rows * cols, 1)
-        if count <= max(most, 1) or not on_cpu():
+        count, most = math.prod(batch), inline_count(rows, effort * cols)
+        if count <= most or not on_cpu():
             return routine(*arrays)
         flat = [a.reshape(count, *a.shape[-2:]) for a in arrays]
         results = lax.map(lambda a: routine(*a), flat, batch_size=most if most > 1 else None)

@@ -69,7 +69,7 @@ class Sparse:
         return cls(matrix.data.ravel(), rows, cols, matrix.shape)
 
     @classmethod
-    def assemble(cls, shape: tuple[int, int], *parts: tuple["Sparse", int, int]) -> "Sparse":
+    def assemble(cls, shape: tuple[int, ...], *parts: tuple["Sparse", int, int]) -> "Sparse":
         """The sum of matrices, each placed at a row and column offset."""
         return cls(
             jnp.concatenate([part.data for part, _, _ in parts]),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,17 +56,10 @@ def _on_host(matrix: Sparse, rhs: Array, primal: int | None, transpose: bool) ->
 
 def _entries(operator: SpectralMap) -> tuple[Sparse, int]:
     """A matrix whose Schur complement is the operator, and its number of extra unknowns."""
-    frame = operator.frame
-    blocks, dtype = frame.blocks, frame.vector.dtype
-    one, zero = jnp.ones(blocks.count, dtype), jnp.zeros(blocks.count, dtype)
-    low, high, rest = operator.values
-    # Unit eigenvectors. On the axis they are short, but their coefficients vanish there.
-    terms = [
-        (low - rest, 2**0.5 * frame.combine(one, zero)),
-        (high - rest, 2**0.5 * frame.combine(zero, one)),
-    ]
+    blocks, terms, rest = operator.frame.blocks, operator.terms(), operator.values[2]
+    one = jnp.ones_like(rest)
     everything = np.arange(blocks.size, dtype=np.int32)
-    parts = [(blocks.spread(rest), everything, everything)]
+    parts: list[Any] = [(blocks.spread(rest), everything, everything)]
 
     for size in np.unique(blocks.sizes):
         if 1 < size <= _LARGEST_DENSE_BLOCK:

@@ -16,7 +16,7 @@ from socjax._linalg.operators import Matrix
 from socjax._linalg.system import System, choose_route
 from socjax._numerics import Scalar, all_finite, dot, epsilon, largest, norm, positive_or
 from socjax._problems import inputs
-from socjax._problems.form import Form, Problem, Scaling, Start
+from socjax._problems.form import Family, Form, Problem, Scaling, Start
 from socjax._pytrees import register
 from socjax._status import Status
 
@@ -49,7 +49,7 @@ class AffineSOCCP(Problem):
 
 
 class FixedPoint(NamedTuple):
-    """The problem as v = project(v − T·(matrix·v + offset)), for any positive T with one value a cone.
+    """The problem as v = project(v − T·(matrix·v + offset)), for any step T of each cone.
 
     v is `stretch` times x in own units. It is the cheapest form to iterate on: no array is scaled.
     """
@@ -62,7 +62,7 @@ class FixedPoint(NamedTuple):
 
 class AffineForm(Form):
     affine = True
-    family = "affine"
+    family: ClassVar[Family] = "affine"
 
     def __init__(self, matrix: Matrix, offset: Array, cones: Cones, valid: Array, choice: str):
         super().__init__(cones, offset.dtype, valid)

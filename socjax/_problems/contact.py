@@ -22,7 +22,7 @@ from socjax._numerics import (
 )
 from socjax._problems import inputs
 from socjax._problems.affine import AffineForm, FixedPoint, relative_error
-from socjax._problems.form import Form, Problem, Start
+from socjax._problems.form import Family, Form, Problem, Start
 from socjax._pytrees import register
 
 
@@ -73,8 +73,9 @@ class ConvexContactForm(AffineForm):
     def _velocity(self, x: Array) -> Array:
         return self.W @ (self.stretch * x) + self.q
 
-    def _evaluate(self, x: Array) -> Array:
-        return self.stretch * self._velocity(x)
+    def __call__(self, x: Array) -> Array:
+        # The law commutes with the scaling, and its squares stay in range after it.
+        return self._law(self.scaling.row * self._velocity(self.scaling.col * x))
 
     def equilibrate(self, x: Array, smoothing: Array | None) -> Any:
         scaling = super().equilibrate(x, smoothing)
@@ -105,10 +106,11 @@ class ConvexContactForm(AffineForm):
 
     def start(self, init: Start) -> tuple[Array, Array | None]:
         r, u = super().start(init)
-        return safe_divide(r, self.stretch), None if u is None else self._law(self.stretch * u)
+        return safe_divide(r, self.stretch), None if u is None else self._law(u)
 
-    def _law(self, y: Array) -> Array:
-        return y
+    def _law(self, u: Array) -> Array:
+        """F for the velocity u."""
+        return self.stretch * u
 
     def outputs(self, x: Array, y: Array) -> dict[str, Array]:
         return {"x": self.stretch * x, "y": self._velocity(x)}
@@ -133,29 +135,25 @@ class CoulombForm(ConvexContactForm):
     """The same, with ‖F_T‖ = μ‖u_T‖ added to each normal entry of F."""
 
     affine = False
-    family = "coulomb"
+    family: ClassVar[Family] = "coulomb"
 
-    def _law(self, y: Array) -> Array:
-        slip = self._slip(y, 0)
+    def _law(self, u: Array) -> Array:
+        slip = self._slip(u, 0)
         slip = jnp.where(_sticks(slip), lax.stop_gradient(slip), slip)
-        return self._with_normals(y, self.blocks.heads(y) + slip)
+        return self.blocks.join(self.blocks.heads(u) + self.mu * slip, (self.mu, u))
 
     def _slip(self, y: Array, width: Scalar) -> Array:
         return safe_sqrt(self.blocks.tail_dot(y, y) + width**2)
 
-    def _with_normals(self, y: Array, normals: Array) -> Array:
-        return self.blocks.join(normals, (jnp.ones_like(normals), y))
-
-    def __call__(self, x: Array) -> Array:
-        # The law commutes with the scaling, and its squares stay in range after it.
-        return self._law(super().__call__(x))
-
     def soften(self, y: Array, width: Scalar) -> Array:
-        return self._with_normals(y, self.blocks.heads(y) + self._slip(y, width) - self._slip(y, 0))
+        normals = self.blocks.heads(y) + self._slip(y, width) - self._slip(y, 0)
+        return self.blocks.join(normals, (jnp.ones_like(normals), y))
 
     def jacobian(self, x: Array, y: Array, width: Scalar = 0.0) -> System:
         slip = self._slip(y, width)
-        inverse = jnp.where((width == 0) & _sticks(slip), 0, safe_divide(1.0, slip))
+        inverse = jnp.where(
+            (width == 0) & _sticks(safe_divide(slip, self.mu)), 0, safe_divide(1.0, slip)
+        )
         direction = self.blocks.join(jnp.zeros_like(slip), (inverse, y))
         linear = self.scaled_matrix()
         if isinstance(linear, Sparse):

@@ -16,6 +16,8 @@ from socjax._problems import inputs
 from socjax._pytrees import Packed
 from socjax._status import Status
 
+Family = Literal["affine", "coulomb", "program", "game", "function"]
+
 
 class Scaling(NamedTuple):
     """A change of units, x = col·x̃ and ỹ = row·y, with one factor of each a cone."""
@@ -42,7 +44,7 @@ class Form(ABC):
 
     affine: ClassVar[bool] = False
     """F is Mx + q, so infeasibility has certificates."""
-    family: ClassVar[Literal["affine", "coulomb", "program", "game", "function"]]
+    family: ClassVar[Family]
     """What else is known of F, from which solvers choose their way."""
 
     def __init__(self, cones: Cones, dtype: np.dtype, valid: Array):

@@ -20,7 +20,7 @@ from socjax._numerics import (
     safe_divide,
 )
 from socjax._problems import inputs
-from socjax._problems.form import Form, Problem, Scaling, Start
+from socjax._problems.form import Family, Form, Problem, Scaling, Start
 from socjax._problems.nonlinear import FunctionForm
 from socjax._problems.uncertainty import Player, Uncertainty, length
 from socjax._pytrees import register
@@ -70,7 +70,7 @@ class GameForm(FunctionForm):
     free bound t and a cone of multipliers λ: λ₀ = 1 and λ ⟂ (t, spread·x).
     """
 
-    family = "game"
+    family: ClassVar[Family] = "game"
 
     def __init__(self, game: RobustGame, choice: str):
         self.game, players = game, game._players()

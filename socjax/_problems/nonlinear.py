@@ -15,7 +15,7 @@ from socjax._linalg.operators import Implicit
 from socjax._linalg.system import System, choose_route
 from socjax._numerics import Scalar, all_finite, epsilon, finite_or, largest, norm, positive_or
 from socjax._problems import inputs
-from socjax._problems.form import Form, Problem, Scaling, Start
+from socjax._problems.form import Family, Form, Problem, Scaling, Start
 from socjax._pytrees import register
 
 
@@ -68,7 +68,7 @@ class GeneralSOCCP(Problem):
 
 
 class FunctionForm(Form):
-    family = "function"
+    family: ClassVar[Family] = "function"
 
     def __init__(self, fn: Callable[[Array], Array], cones: Cones, dtype: np.dtype, choice: str):
         super().__init__(cones, dtype, jnp.bool_(True))
@@ -124,19 +124,20 @@ def slopes(
     If `cautious`, a slope above 1 counts only as far as relative changes of x bring it out.
     Otherwise any F would look small beside its slope near a pole.
     """
-    reach = 1 + largest(x)
-    step = epsilon(x) ** 0.5
+    reach, step = 1 + largest(x), epsilon(x) ** 0.5
     # An irregular direction, since stencils such as the Laplacian cancel a constant one.
-    direction = step * (0.5 + jnp.arange(len(x), dtype=x.dtype) * 0.618034 % 1)
+    direction = 0.5 + jnp.arange(len(x), dtype=x.dtype) * 0.618034 % 1
 
-    def measure(move: Array) -> Array:
-        change = finite_or(jnp.abs(fn(x + move) - y) / step, 0)
+    def measure(probe: tuple[Array, Array]) -> Array:
+        size, length = probe
+        change = finite_or(jnp.abs(fn(x + length * size * direction) - y) / length, 0)
         return blocks.max(jnp.maximum(change, finite_or(jnp.abs(y), 0))) / reach
 
-    moves = [reach * direction, x * direction][: 1 + cautious]
-    own, *relative = jax.lax.map(measure, jnp.stack(moves))
-    # A cone that is flat at x, as x³ is at 0, takes its units from the others.
-    slope = jnp.maximum(own, jnp.minimum(positive_or(largest(own), 1), 1))
+    sizes = jnp.stack([jnp.full_like(x, reach), jnp.full_like(x, reach), x])
+    lengths = jnp.array([1, step, step], x.dtype)
+    wide, near, *relative = jax.lax.map(measure, (sizes[: 2 + cautious], lengths[: 2 + cautious]))
+    # A cone that is flat at x, as x³ is at 0, takes its units from further away.
+    slope = jnp.maximum(near, jnp.minimum(positive_or(wide, 1), 1))
     return jnp.minimum(slope, jnp.maximum(relative[0], 1)) if cautious else slope
 
 

@@ -13,10 +13,10 @@ from socjax._cones import spectral
 from socjax._cones.cones import Cones
 from socjax._linalg.convexity import is_semidefinite
 from socjax._linalg.operators import Dense, Matrix, Sparse
-from socjax._numerics import dot, largest, norm, positive_or
+from socjax._numerics import Scalar, dot, largest, norm, positive_or
 from socjax._problems import inputs
 from socjax._problems.affine import AffineForm
-from socjax._problems.form import Form, Problem, Scaling, Start
+from socjax._problems.form import Family, Form, Problem, Scaling, Start
 from socjax._problems.nonlinear import FunctionForm
 from socjax._pytrees import register
 from socjax._status import Status
@@ -103,7 +103,7 @@ def _with_variables(cones: Cones, n: int) -> Cones:
 class ProgramForm(AffineForm):
     """The unknowns are (x, y), and F = (Px + c + Aᵀy, b − Ax)."""
 
-    family = "program"
+    family: ClassVar[Family] = "program"
 
     def __init__(self, program: ConeProgram, choice: str):
         self.sense = -1 if program.maximize else 1
@@ -154,7 +154,7 @@ class ProgramForm(AffineForm):
         violation = spectral.project(self.blocks, -y)
         curvature = self._curvature(x)
         outside = (unknowns - spectral.project(self.blocks, unknowns))[n:]
-        errors = [
+        errors: list[tuple[Array, Array, Scalar]] = [
             (norm(violation[n:]), norm(b), norm(self.b - slack)),
             (norm(violation[:n]), norm(self.c), norm(curvature)),
             (norm(outside), norm(dual), 0),
@@ -191,7 +191,7 @@ def _symmetric(P: Matrix, sign: int) -> Matrix:
     if isinstance(P, Dense):
         return Dense(sign / 2 * (P.data + P.data.T))
     half = replace(P, data=sign / 2 * P.data)
-    return Sparse.assemble((P.shape[0], P.shape[1]), (half, 0, 0), (half.T, 0, 0))
+    return Sparse.assemble(P.shape, (half, 0, 0), (half.T, 0, 0))
 
 
 def _kkt(P: Matrix | None, A: Matrix) -> Matrix:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from socjax._linalg.system import LinearSolver
 from socjax._problems.form import Problem
@@ -87,23 +87,28 @@ def _on_one_device(batch: Batch, settings: Settings) -> Solution:
 
 @partial(jax.jit, static_argnames=("settings", "mesh"))
 def _on_mesh(batch: Batch, settings: Settings, mesh: Mesh) -> Solution:
-    split = PartitionSpec(mesh.axis_names)
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
 
-    def sharded(varying: list[Array], shared: Any) -> Solution:
-        # Each device loops over its own problems, so the loops need no communication.
-        solution = jax.shard_map(
-            lambda varying, shared: _on_one_device(Batch(varying, shared), settings),
-            in_specs=(split, PartitionSpec()),
-            out_specs=split,
-            check_vma=False,
-        )([_padded(a, mesh.size) for a in varying], shared)
-        return jax.tree.map(lambda a: a[: batch.size], solution)
+    def laid_out(tree: Any, spec: PartitionSpec) -> Any:
+        """On a mesh with explicit axes, JAX moves no data unless asked."""
+        if AxisType.Explicit not in mesh.axis_types:
+            return tree
+        return jax.sharding.reshard(tree, NamedSharding(mesh, spec))
 
-    if AxisType.Explicit in mesh.axis_types:
-        result = PartitionSpec() if batch.size % mesh.size else split
-        sharded = jax.sharding.auto_axes(sharded, out_sharding=result)
-    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return sharded(batch.varying, batch.shared)
+    # Each device loops over its own problems, so the loops need no communication.
+    solution = jax.shard_map(
+        lambda varying, shared: _on_one_device(Batch(varying, shared), settings),
+        mesh=mesh,
+        in_specs=(split, whole),
+        out_specs=split,
+        check_vma=False,
+    )(
+        laid_out([_padded(a, mesh.size) for a in batch.varying], split),
+        laid_out(batch.shared, whole),
+    )
+    if batch.size % mesh.size == 0:
+        return solution
+    return jax.tree.map(lambda a: a[: batch.size], laid_out(solution, whole))
 
 
 def _padded(a: Array, multiple: int) -> Array:

@@ -1,5 +1,6 @@
 """How a vmapped solve runs: in chunks that fit the cache, on the unsolved problems only."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,21 +9,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from socjax._linalg import lapack
 from socjax._platform import on_cpu
 from socjax._problems.form import Form
 
 # Problems run in step while their arrays have about this many entries in all. On a CPU that
 # fills the L2 cache; an accelerator wants as much parallel work as its memory allows.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**16, 2**27
-_CPU_LANES = 128
+# A chunk waits for its slowest problem, which matters more where steps are dear.
+_LANES, _FACTORING_LANES = 128, 16
 
 
-def chunk_size(form: Form, uneven: bool = False) -> int:
-    """How many problems run in step: fewer if their step counts are `uneven`."""
+# The number of problems to run in step, given the entries of one problem's own data.
+Chunk = Callable[[int], int]
+
+
+def chunk_size(form: Form, own_entries: int, *, factors: bool) -> int:
+    """How many problems run in step, given whether the method `factors` matrices."""
     if form.route == "sparse" or not on_cpu():
         return block_size(form)
-    lanes = min(_CPU_ENTRIES // _entries(form), _CPU_LANES)
-    return max(min(lanes // 4, 16) if uneven else lanes, 1)
+    size = form.cones.size
+    if factors:
+        return min(lapack.inline_count(size, size + 2), _FACTORING_LANES)
+    return max(min(_CPU_ENTRIES // max(own_entries + 16 * size, 1), _LANES), 1)
 
 
 def block_size(form: Form) -> int:
@@ -39,12 +48,12 @@ def _entries(form: Form) -> int:
 
 
 def map_where(
-    fn: Callable[[Any, Any], Any], pending: Array, carry: Any, data: Any, chunk: int
+    fn: Callable[[Any, Any], Any], pending: Array, carry: Any, data: Any, chunk: Chunk
 ) -> Any:
     """fn(carry, data) if `pending`, else `carry`. `fn` must capture no batched array.
 
     A vmapped `cond` would run `fn` on every problem. This gathers the pending ones instead and
-    runs them `chunk` at a time, so one hard problem holds up a chunk and not the batch.
+    runs them a chunk at a time, so one hard problem holds up a chunk and not the batch.
     """
     fn = jax.jit(fn)  # Both rules below then share one trace.
 
@@ -59,7 +68,10 @@ def map_where(
             (pending, carry),
             tuple(batched[:2]),
         )
-        width, count = min(chunk, size), pending.sum(dtype=jnp.int32)
+        width, count = (
+            min(chunk(_own_entries(data, batched[2])), size),
+            pending.sum(dtype=jnp.int32),
+        )
 
         def run(index: Array, carry: Any) -> Any:
             # The last chunk is filled up with repeats of its last problem.
@@ -80,15 +92,15 @@ def map_where(
     return single(pending, carry, data)
 
 
-def map_all(fn: Callable[[Any], Any], data: Any, chunk: int) -> Any:
-    """fn(data), which under vmap runs `chunk` problems at a time."""
+def map_all(fn: Callable[[Any], Any], data: Any, chunk: Chunk) -> Any:
+    """fn(data), which under vmap runs a chunk of problems at a time."""
     fn = jax.jit(fn)
     single = custom_vmap(fn)
 
     @single.def_vmap
     def batch(size: int, batched: Any, data: Any) -> tuple[Any, Any]:
         # Equal chunks, so that the last one, which overlaps its neighbour, repeats little.
-        count = -(-size // chunk)
+        count = -(-size // chunk(_own_entries(data, batched[0])))
         width = -(-size // max(count, 1))
 
         def part(start: Any) -> Any:
@@ -112,6 +124,11 @@ def map_all(fn: Callable[[Any], Any], data: Any, chunk: int) -> Any:
         return results, jax.tree.map(lambda _: True, results)
 
     return single(data)
+
+
+def _own_entries(data: Any, batched: Any) -> int:
+    pairs = zip(jax.tree.leaves(data), jax.tree.leaves(batched), strict=True)
+    return sum(math.prod(a.shape[1:]) for a, flag in pairs if flag)
 
 
 def _positions(flags: Array) -> Array:
@@ -141,7 +158,7 @@ def _on_lanes(
     def one(carry: Any, varying: list[Array]) -> Any:
         own = iter(varying)
         merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-        return fn(carry, structure.unflatten(merged))
+        return fn(carry, jax.tree.unflatten(structure, merged))
 
     if width == 1:
         # Without vmap, branches stay branches and loops need no masks.

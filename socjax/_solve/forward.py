@@ -1,13 +1,14 @@
 """Running a solver's stages on one problem. Nothing here is differentiated."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from socjax._numerics import all_finite
 from socjax._problems.form import Form, Problem, Start
-from socjax._solve.chunks import chunk_size, map_all, map_where
+from socjax._solve.chunks import Chunk, chunk_size, map_all, map_where
 from socjax._solvers import driver
 from socjax._solvers.base import Solver
 from socjax._solvers.driver import Limits, Progress
@@ -47,14 +48,13 @@ def forward(
         progress = driver.begin(form, x, valid, limits, history)
         return driver.run(opening, form, progress, limits, y) if opening else progress
 
-    chunk = chunk_size(form)
+    chunk = partial(chunk_size, form, factors=opening is not None)
     progress = map_all(first, (problem, init, limits), chunk)
     if in_rounds:
         progress = _repeat(in_rounds, reduce, progress, problem, limits, chunk)
     if stages:
-        progress = _in_turn(
-            stages, reduce, progress, problem, limits, chunk_size(form, uneven=True)
-        )
+        chunk = partial(chunk_size, form, factors=True)
+        progress = _in_turn(stages, reduce, progress, problem, limits, chunk)
     return progress
 
 
@@ -64,7 +64,7 @@ def _repeat(
     progress: Progress,
     problem: Problem,
     limits: Limits,
-    chunk: int,
+    chunk: Chunk,
 ) -> Progress:
     """Run a method's rounds while each halves the residual. A batch regroups between rounds."""
 
@@ -87,7 +87,7 @@ def _in_turn(
     progress: Progress,
     problem: Problem,
     limits: Limits,
-    chunk: int,
+    chunk: Chunk,
 ) -> Progress:
     """Run each method on the problems that the earlier ones left unsolved."""
     distinct = list(dict.fromkeys(stages))

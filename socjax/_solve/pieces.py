@@ -1,5 +1,6 @@
 """Running a batch from the host in pieces: one thread a core, and a progress bar."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -51,8 +52,8 @@ def run(solve: Callable[[Batch], Solution], batch: Batch, progress: bool) -> Sol
     if isinstance(first.x, jax.core.Tracer):
         # A function captured a traced value, or an enclosing jit is recording this call.
         return solve(batch)
-    results = jax.tree.map(lambda a: np.empty((batch.size, *a.shape[1:]), a.dtype), first)
-    double = jax.config.jax_enable_x64
+    results = jax.tree.map(lambda a: _aligned((batch.size, *a.shape[1:]), a.dtype), first)
+    double = jax.enable_x64.value
 
     with _bar(batch.size, progress) as advance:
 
@@ -66,7 +67,14 @@ def run(solve: Callable[[Batch], Solution], batch: Batch, progress: bool) -> Sol
 
         with ThreadPoolExecutor(workers) as pool:
             list(pool.map(finish, range(len(starts))))
-    return jax.device_put(results)
+    return jax.device_put(results, may_alias=True)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX adopts without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _cores() -> int:

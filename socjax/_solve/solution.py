@@ -68,6 +68,6 @@ class Solution:
             )
         else:
             x = np.array2string(np.asarray(self.x), precision=4, threshold=8, max_line_width=999)
-            summary = f"{Status(status).name}, residual={residual:.1e}, steps={steps}, x={x}"
+            summary = f"{Status(int(status)).name}, residual={residual:.1e}, steps={steps}, x={x}"
         advice = [f"\n  {kind.name}: {_ADVICE[kind]}." for kind in found if kind in _ADVICE]
         return f"Solution({summary})" + "".join(advice)

@@ -32,6 +32,7 @@ class Auto(Solver):
 
     def _stages(self, form: Form) -> tuple[Solver, ...]:
         newton, interior, path = _ImpatientNewton(), InteriorPoint(), PathFollowing()
+        stages: tuple[Solver, ...]
         if form.family == "program":
             stages = interior, newton, ProximalNewton(1e-4, afresh=False)
             # Newton's method takes half the steps on small programs, but stalls on large ones.

@@ -50,20 +50,20 @@ class Solver:
         raise NotImplementedError
 
     def _rays(self, form: Form, state: Any) -> Array | None:
-        """Directions, one a row, that may prove that there is no solution."""
+        """Directions, one a row, that may prove that there is no solution; zeros for none."""
         return None
 
     def _require_between(self, low: float, high: float, *names: str) -> None:
         for name in names:
             value = getattr(self, name)
-            if not (isinstance(value, Real) and low < value < high):
+            if not (isinstance(value, Real) and low < float(value) < high):
                 raise ValueError(
                     f"{type(self).__name__}'s {name} must be a number above {low}"
                     f"{f' and below {high}' if high < math.inf else ''}; got {value!r}"
                 )
 
     def _require_count(self, name: str) -> None:
-        if not (isinstance(value := getattr(self, name), Integral) and value >= 0):
+        if not (isinstance(value := getattr(self, name), Integral) and int(value) >= 0):
             kind = type(self).__name__
             raise ValueError(f"{kind}'s {name} must be an integer, 0 or more; got {value!r}")
 

@@ -1,6 +1,6 @@
 """The subproblem of the splitting methods: Hayashi (2004), Procedure 4.4.1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -47,7 +47,7 @@ def solve_block(block: Block, r: Array, active: Array) -> tuple[Array, Array]:
     def direction(lam: Array) -> Array:
         return -(lam * b2 + r2) / diagonal(lam)
 
-    def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(carry: Any) -> Any:
         lam, below, above, _, count = carry
         w = direction(lam)
         length = norm(w)

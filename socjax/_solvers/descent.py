@@ -72,7 +72,7 @@ class YFDescent(MeritSearch):
         y = state.fx / slope
         error = norm(state.x - project(form.blocks, state.x - y))
         wide = slope * jnp.maximum(safe_divide(norm(y), error), 1)
-        due = (state.count % _WINDOW == 0) | state.stalled
+        due = (state.steps % _WINDOW == 0) | state.stalled
         switch = due & ~(state.merits[0] < opening / 2)
         scale = jnp.where(switch, jnp.where(state.scale == slope, wide, slope), state.scale)
         merits = jnp.where(switch, self._merit(form, state.x, state.fx / scale), state.merits)

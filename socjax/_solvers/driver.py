@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from socjax._numerics import select
+from socjax._numerics import anywhere, select
 from socjax._problems.form import Form, Scaling
 from socjax._solvers.base import Solver
 from socjax._status import Status
@@ -79,7 +79,9 @@ def run(
         residual = _measure(judged, x, fx)
         status, ray = loop.status, loop.ray
         if (rays := solver._rays(view, state)) is not None:
-            status, ray = judged.certify(rays)
+            status, ray = lax.cond(
+                anywhere(rays.any()), judged.certify, lambda _: (status, ray), rays
+            )
         halved = residual <= loop.milestone / 2
         return _Loop(
             state,

@@ -1,5 +1,6 @@
 """A Nesterov-Todd predictor-corrector method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,6 +37,35 @@ class _State(NamedTuple):
     stalled: Array
 
 
+# A direction, its second-order term, the centring that it suggests and how far it may go.
+_Correction = tuple[_Iterate, Array, Array, Array]
+
+
+class _Embedding(NamedTuple):
+    """The row and column that τ and κ add to an affine problem's Newton system."""
+
+    offset: Array
+    along_tau: Array  # dx/dτ
+    gap: Array
+    gap_gradient: Array
+    pivot: Array
+
+    @classmethod
+    def at(cls, form: Form, state: _State, solve: Callable[[Array], Array]) -> "_Embedding":
+        assert isinstance(form, AffineForm)
+        x, _, tau, kappa = state.point
+        offset = form.scaled_offset()
+        along_tau, gradient = -solve(offset), state.fx + form.scaled_matrix().T @ state.x
+        pivot = dot(gradient, along_tau) - dot(state.x, state.fx - offset) - kappa / tau
+        return cls(offset, along_tau, kappa + dot(x, state.fx), gradient, pivot)
+
+    def complete(self, move: _Iterate, point: _Iterate, share: Array, pull: Array) -> _Iterate:
+        """Extend a direction at fixed τ to one that also closes this share of the gap."""
+        dtau = (pull - share * self.gap - dot(self.gap_gradient, move.x)) / self.pivot
+        dkappa = -pull - point.kappa * dtau / point.tau
+        return _Iterate(move.x + dtau * self.along_tau, move.y + dtau * self.offset, dtau, dkappa)
+
+
 @dataclass(frozen=True)
 class InteriorPoint(Solver):
     """Mehrotra's predictor-corrector with Nesterov-Todd scaling, finished by Newton steps.
@@ -67,55 +97,36 @@ class InteriorPoint(Solver):
         return _State(x, fx, point, x, jnp.int32(0), jnp.bool_(False))
 
     def _step(self, form: Form, state: _State, active: Array) -> _State:
-        blocks, point = form.blocks, state.point
+        blocks, point, eps = form.blocks, state.point, epsilon(state.x)
         x, y, tau, kappa = point
-        eps = epsilon(x)
-        degree = max(blocks.count - blocks.free + form.affine, 1)
-        mu = (dot(x, y) + tau * kappa) / degree
+        mu = (dot(x, y) + tau * kappa) / max(blocks.count - blocks.free + form.affine, 1)
         scale, middle = _nesterov_todd(blocks, x, y)
-        unscale = scale.map(jnp.reciprocal)
         weights = Weights.in_ratio(scale.frame, scale.values**2, 1.0)
-        width = jnp.sqrt(mu)
-        system = form.jacobian(state.x, state.fx, width)
-        factored = system.factor(weights, 1e-13 if eps < 1e-10 else 1e-6, eps**0.5)
+        system = form.jacobian(state.x, state.fx)
+        factored = system.factor(weights, max(eps**0.85, 8 * eps), eps**0.5)
 
         def solve(rhs: Array) -> Array:
             """(J + W²)⁻¹·rhs."""
             return factored(weights.on_y(jnp.where(active, rhs, 0)))
 
-        infeasibility = y - tau * form.soften(state.fx, width)
-        ray = state.ray
-        if isinstance(form, AffineForm) and form.affine:
-            offset = form.scaled_offset()
-            along_tau = -solve(offset)
-            # Where M has a symmetric part, x nears a certificate only like √μ. This step of
-            # inverse iteration finds M's null vector to working precision.
-            ray = solve(jnp.where(tau < kappa, along_tau, 0))
-            gap = kappa + dot(x, state.fx)
-            gap_gradient = state.fx + form.scaled_matrix().T @ state.x
-            pivot = dot(gap_gradient, along_tau) - dot(state.x, state.fx - offset) - kappa / tau
+        embedding = _Embedding.at(form, state, solve) if form.affine else None
 
-        def correct(_: int, carry: tuple[_Iterate, Array, Array, Array]) -> tuple:
+        def correct(_: int, carry: _Correction) -> _Correction:
             """Mehrotra's corrector; after a direction of 0 it gives the predictor."""
-            previous, cross, centring, _ = carry
+            previous, cross, centring, _reach = carry
             aim = cross - centring * mu * blocks.identity(x.dtype)
-            pull = blocks.where_free(0, y + scale(_divide(middle, aim)))
-            dx = solve((1 - centring) * infeasibility - pull)
-            dtau = dkappa = jnp.zeros_like(tau)
-            dy = -(1 - centring) * infeasibility
-            if form.affine:
-                pull_tau = kappa + (previous.tau * previous.kappa - centring * mu) / tau
-                dtau = (pull_tau - (1 - centring) * gap - dot(gap_gradient, dx)) / pivot
-                dkappa = -pull_tau - kappa * dtau / tau
-                dx, dy = dx + dtau * along_tau, dy + dtau * offset
-            dy = blocks.where_free(0, dy + system @ dx)
-            scaled = jnp.stack([scale(dx), unscale(dy)], 1)
-            speed = jnp.maximum(
-                _speed(middle, scaled), jnp.maximum(-dtau / tau, safe_divide(-dkappa, kappa))
-            )
-            reach = 1 / jnp.maximum(speed, 1e-3)
+            pull = blocks.where_free(0, y + scale(middle.arrow().map(jnp.reciprocal)(aim)))
+            closing = (1 - centring) * (y - tau * state.fx)
+            move = _Iterate(solve(closing - pull), -closing, zero.tau, zero.kappa)
+            if embedding:
+                aim_tau = previous.tau * previous.kappa - centring * mu
+                move = embedding.complete(move, point, 1 - centring, kappa + aim_tau / tau)
+            move = move._replace(y=blocks.where_free(0, move.y + system @ move.x))
+            scaled = jnp.stack([scale(move.x), scale.map(jnp.reciprocal)(move.y)], 1)
+            shrinking = jnp.maximum(-move.tau / tau, safe_divide(-move.kappa, kappa))
+            reach = 1 / jnp.maximum(jnp.maximum(_speed(middle, scaled), shrinking), 1e-3)
             cross = blocks.where_free(0, product(blocks, scaled[:, 0], scaled[:, 1]))
-            return _Iterate(dx, dy, dtau, dkappa), cross, (1 - jnp.minimum(reach, 1)) ** 3, reach
+            return move, cross, (1 - jnp.minimum(reach, 1)) ** 3, reach
 
         zero = _Iterate(*map(jnp.zeros_like, point))
         direction, _, _, reach = lax.fori_loop(0, 2, correct, (zero, zero.x, zero.tau, zero.tau))
@@ -127,9 +138,13 @@ class InteriorPoint(Solver):
             value = form(trial.x / trial.tau)
             return all_finite((trial, value)), (trial.x / trial.tau, value, trial)
 
-        if form.affine:
+        if embedding:
+            # Where M has a symmetric part, x nears a certificate only like √μ. This step of
+            # inverse iteration finds M's null vector to working precision.
+            ray = solve(jnp.where(tau < kappa, embedding.along_tau, 0))
             moved, trial = attempt(0)
         else:
+            ray = state.ray
             moved, trial = backtrack(attempt, (state.x, state.fx, point), active, tries=30)
         setbacks = jnp.where(length < 1e-2, state.setbacks + 1, 0)
         # With smoothing, the answer is a point of the central path, which Newton steps then find.
@@ -137,7 +152,8 @@ class InteriorPoint(Solver):
         return _State(*trial, ray, setbacks, ~moved | (setbacks >= 3) | passed)
 
     def _rays(self, form: Form, state: _State) -> Array | None:
-        return jnp.stack([state.point.x, state.ray]) if form.affine else None
+        suspect = state.point.tau < state.point.kappa
+        return jnp.where(suspect, jnp.stack([state.point.x, state.ray]), 0) if form.affine else None
 
 
 def _inside(blocks: Blocks, z: Array) -> Array:
@@ -160,11 +176,6 @@ def _nesterov_todd(blocks: Blocks, x: Array, y: Array) -> tuple[SpectralMap, Fra
     # The scaling point has determinant 1, so its small spectral value is 1/high.
     scale = frame.linear(ratio / frame.high, ratio * frame.high, ratio)
     return scale, Frame.of(blocks, scale(x))
-
-
-def _divide(frame: Frame, v: Array) -> Array:
-    """The u with z∘u = v."""
-    return frame.arrow().map(jnp.reciprocal)(v)
 
 
 def _speed(frame: Frame, directions: Array) -> Array:

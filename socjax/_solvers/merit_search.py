@@ -24,7 +24,7 @@ class State(NamedTuple):
     fx: Array
     scale: Array
     merits: Array  # the newest first
-    count: Array
+    steps: Array
     evaluations: Array
     extra: Any  # a method's own
     stalled: Array
@@ -64,10 +64,10 @@ class MeritSearch(Solver):
         active: Array,
     ) -> State:
         """Go to the first x + move(m) with merit ≤ the recent maximum − decrease·ratio²ᵐ."""
-        window = jnp.arange(len(state.merits)) <= jnp.maximum(state.count - _MONOTONE_STEPS, 0)
+        window = jnp.arange(len(state.merits)) <= jnp.maximum(state.steps - _MONOTONE_STEPS, 0)
         reference = state.merits.max(where=window, initial=0)
 
-        def attempt(m: Array) -> tuple[Array, tuple[Array, ...]]:
+        def attempt(m: Array) -> tuple[Array, Any]:
             x = state.x + move(m)
             fx = form(x)
             merit = self._merit(form, x, fx / state.scale)
@@ -80,7 +80,7 @@ class MeritSearch(Solver):
             x=x,
             fx=fx,
             merits=remember(state.merits, merit),
-            count=state.count + 1,
+            steps=state.steps + 1,
             evaluations=state.evaluations + m.astype(jnp.int32) + 1,
             stalled=(x == state.x).all(),
         )

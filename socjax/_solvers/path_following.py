@@ -28,7 +28,7 @@ class _State(NamedTuple):
     corrections: Array
     anchor: Array
     attempts: Array
-    count: Array  # steps in this attempt
+    steps: Array  # steps in this attempt
     stalled: Array
 
 
@@ -92,11 +92,11 @@ class PathFollowing(Solver):
             tangent=tangent,
             stride=stride,
             corrections=jnp.where(arrived | retreat, 0, state.corrections + 1),
-            count=state.count + 1,
+            steps=state.steps + 1,
             stalled=(base[-1] < 0.6 * jnp.log(epsilon(x))) | (norm(base) > _FAR * len(x) ** 0.5),
         )
         # After a jump to a closed branch, the steps would go round for ever.
-        lost = (stride < 1e-7) | (base[-1] > 0.1) | (state.count > 200 + 5 * len(x))
+        lost = (stride < 1e-7) | (base[-1] > 0.1) | (state.steps > 200 + 5 * len(x))
         return select(lost, _launch(form, x, fx, state.attempts + 1), following)
 
 

@@ -21,7 +21,7 @@ class _State(NamedTuple):
     newton: NewtonState
     term: Proximal
     opening: Array  # the merit at the centre
-    count: Array  # Newton steps since the centre moved
+    steps: Array  # Newton steps since the centre moved
     stalled: Array
 
 
@@ -50,12 +50,12 @@ class ProximalNewton(Solver):
 
     def _step(self, form: Form, state: _State, active: Array) -> _State:
         newton, merit = newton_step(form, state.newton, active, state.term)
-        count = state.count + 1
-        opening = jnp.where(count == 1, newton.merits[0], state.opening)
-        failed = newton.stalled | (count >= _INNER_STEPS)
-        factor = jnp.select([failed, count > 4, count > 2], [5.0, 2.0, 1.0], 0.2)
+        steps = state.steps + 1
+        opening = jnp.where(steps == 1, newton.merits[0], state.opening)
+        failed = newton.stalled | (steps >= _INNER_STEPS)
+        factor = jnp.select([failed, steps > 4, steps > 2], [5.0, 2.0, 1.0], 0.2)
         weight = jnp.maximum(state.term.weight * factor, epsilon(merit))
-        going_on = _State(newton.x, newton.fx, newton, state.term, opening, count, state.stalled)
+        going_on = _State(newton.x, newton.fx, newton, state.term, opening, steps, state.stalled)
         moved = _centred(form, newton.x, newton.fx, weight)
         return select(failed | (merit <= _INNER_DECREASE * opening), moved, going_on)
 

@@ -115,4 +115,4 @@ def _merit(form: Form, error: Array, excess: Scalar) -> Array:
 
 def _may_be_symmetric(form: Form) -> bool:
     """Whether Cholesky is worth trying. On small matrices it saves less than it takes to set up."""
-    return form.family == "affine" and form.route == "dense" and form.cones.size > 16
+    return form.family == "affine" and form.route == "dense" and form.cones.size > dense.SMALL

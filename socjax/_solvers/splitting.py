@@ -113,7 +113,7 @@ class BlockJacobi(_Splitting):
         return self._state(form, x, fx, 1.0, 1.0)
 
     def _step(self, form: Form, state: _State, active: Array) -> _State:
-        direction, curvature = jnp.zeros_like(state.x), 0.0
+        direction, curvature = jnp.zeros_like(state.x), jnp.zeros((), state.x.dtype)
         for group, blocks in zip(state.groups, state.blocks, strict=True):
             index = group.starts[:, None] + np.arange(group.size, dtype=np.int32)
             solve = jax.vmap(partial(_solve_cone, group.free, active=active))

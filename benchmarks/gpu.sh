@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# The tests and the batch benchmark on a GPU. First: pip install ".[test]" "jax[cuda13]"
+set -euo pipefail
+cd "$(dirname "$0")/.."
+python -c "import jax, sys; sys.exit(jax.default_backend() != 'gpu' and 'JAX finds no GPU')"
+pytest
+for dtype in float32 float64; do
+  python benchmarks/throughput.py --alone --dtype "$dtype" --times 16
+done

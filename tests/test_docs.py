@@ -1,0 +1,50 @@
+"""The code in the README and the manual, the examples and the demo all run."""
+
+import os
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import socjax as sj
+from socjax._cli import demo
+from socjax._cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_python_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(block, namespace)
+    solutions = [value for value in namespace.values() if isinstance(value, sj.Solution)]
+    assert all(solution.success.all() for solution in solutions)
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_example_checks_its_result_and_draws(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    runpy.run_path(str(script), run_name="__main__")
+    assert os.listdir() == [f"{script.stem}.png"]
+
+
+def test_demo_agrees_with_the_closed_form_and_says_so_when_it_does_not(capsys, monkeypatch):
+    assert main(["demo"]) == 0
+    assert "agree with the closed form" in capsys.readouterr().out
+    monkeypatch.setattr(demo, "_sliding_speed", lambda angle, friction: (angle, angle > 0))
+    assert main(["demo"]) == 1
+
+
+def test_every_public_name_has_a_docstring():
+    for module in sj, sj.games, sj.io, sj.jordan, sj.merit, sj.testproblems:
+        assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []

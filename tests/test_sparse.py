@@ -1,0 +1,110 @@
+"""The sparse and matrix-free routes, against planted solutions and the dense route."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+import scipy.sparse as sp
+from jax.experimental.sparse import BCOO
+from numpy.testing import assert_allclose
+
+import socjax as sj
+from socjax._linalg import host
+
+CONES = sj.Cones(free=2, nonneg=10, soc=(3,) * 20 + (48,))
+
+
+def banded(n, skew):
+    bands = [-1.0, -1 - skew, 4.5, -1 + skew, -1.0]
+    return sp.diags_array(bands, offsets=[-7, -1, 0, 1, 7], shape=(n, n)).tocoo()
+
+
+@pytest.mark.parametrize("linear_solver", ["sparse", "matrix_free"])
+def test_batches_and_gradients_in_the_stored_values(linear_solver):
+    """One member is symmetric, one is not, one is singular and one holds NaN."""
+    rng, pattern = np.random.default_rng(0), banded(CONES.size, 0.0)
+    indices, matrices = np.c_[pattern.row, pattern.col], [pattern, banded(CONES.size, 0.5)]
+    q, x = map(np.array, zip(*(reference.planted(rng, M, CONES) for M in matrices), strict=True))
+    values = np.array([*(M.data for M in matrices), 0 * pattern.data, np.nan * pattern.data])
+
+    def loss(values, q, indices):
+        problem = sj.AffineSOCCP(BCOO((values, indices), shape=pattern.shape), q, CONES)
+        options = {"linear_solver": linear_solver, "tol": 1e-12, "max_steps": 20}
+        solution = sj.solve(problem, sj.SmoothingNewton(), **options)
+        return (solution.x**2).sum(), solution
+
+    run = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True), (0, 0, None)))
+    (_, solution), gradient = run(values, np.r_[q, q], indices)
+    assert solution.success.tolist() == [True, True, False, False] and solution.steps[:2].max() < 12
+    assert_allclose(solution.x[:2], x, atol=1e-9)
+    direction = rng.normal(size=values.shape)
+    slope = reference.difference(
+        lambda v: run(v, np.r_[q, q], indices)[0][0], values, direction, 1e-5
+    )
+    assert_allclose((gradient * direction).sum(1)[:2], slope[:2], rtol=1e-5)
+    assert not gradient[2:].any()
+
+
+def test_a_large_cone_never_becomes_a_dense_block(monkeypatch):
+    n, sizes, load = 5000, [], host._Pattern.load
+    monkeypatch.setattr(
+        host._Pattern, "load", lambda self, v: sizes.append(len(v)) or load(self, v)
+    )
+    c = np.random.default_rng(1).normal(size=n)
+    A, b = sp.vstack([sp.coo_array((1, n)), -sp.eye_array(n)]), np.r_[2.0, np.zeros(n)]
+    solution = sj.solve(
+        sj.ConeProgram(None, c, A, b, sj.Cones(soc=(n + 1,))), linear_solver="sparse"
+    )
+    assert_allclose(solution.x, -2 * c / reference.norm(c), atol=1e-8)
+    assert 0 < max(sizes) < 10 * n
+
+
+def test_sparse_coulomb_contact_matches_dense():
+    rng, W = np.random.default_rng(2), banded(120, 0.1)
+    q, mu = rng.normal(size=120), rng.uniform(0, 0.8, 40)
+    dense, sparse = (
+        sj.solve(sj.FrictionalContact(stored, q, mu), sj.SmoothingNewton())
+        for stored in (W.toarray(), W)
+    )
+    assert sparse.success and sparse.steps == dense.steps
+    assert_allclose(sparse.x, dense.x, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        sj.Auto(),
+        sj.BlockSOR(),
+        sj.BlockJacobi(),
+        sj.FBDescent(scale="auto"),
+        sj.SemismoothNewton("fischer_burmeister"),
+    ],
+    ids=lambda solver: type(solver).__name__,
+)
+def test_other_solvers_take_sparse_matrices(solver):
+    M = banded(CONES.size, 0.0)
+    q, x = reference.planted(np.random.default_rng(3), M, CONES)
+    # Padding and repeated positions are both part of the format.
+    data, rows, cols = (
+        np.r_[M.data / 2, M.data / 2, 9],
+        np.r_[M.row, M.row, 999],
+        np.r_[M.col, M.col, 0],
+    )
+    stored = BCOO((jnp.asarray(data), jnp.c_[rows, cols]), shape=M.shape)
+    solution = sj.solve(sj.AffineSOCCP(stored, q, CONES), solver, tol=1e-7)
+    assert solution.success
+    assert_allclose(solution.x, x, atol=1e-5)
+
+
+def test_a_large_function_needs_no_jacobian():
+    cones = sj.Cones(soc=(3,) * 10_000)
+    z = np.random.default_rng(4).normal(size=cones.size)
+    x = cones.project(z)
+
+    def stiffness(x):
+        return 3 * x - jnp.roll(x, 1) - jnp.roll(x, -1) + x**3
+
+    solution = sj.solve(sj.SOCCP(lambda x, q: stiffness(x) + q, cones, x - z - stiffness(x)))
+    assert solution.success
+    assert_allclose(solution.x, x, atol=1e-6)
