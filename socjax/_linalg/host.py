@@ -18,10 +18,11 @@ from scipy.sparse.linalg import splu
 
 _Solve = Callable[[np.ndarray, bool], np.ndarray]
 
-# LDLᵀ without pivoting needs this on the diagonal; refinement then removes its effect.
-_STATIC_SHIFT = 1e-9
+# LDLᵀ without pivoting needs a shift on the diagonal, whose effect refinement then removes.
+# Redundant equalities can cancel a pivot to exactly 0 at the first.
+_STATIC_SHIFTS = 1e-9, 3e-8
 _REFINEMENTS = 4
-_ACCURATE, _ACCEPTABLE = 1e-11, 1e-3
+_ACCURATE, _ACCEPTABLE = 1e-10, 1e-3
 
 _recent: deque["_Pattern"] = deque(maxlen=2)
 _lock = threading.Lock()
@@ -31,11 +32,14 @@ def solve_into(_: Any, out: Any, *buffers: Any, primal: int | None, transpose: b
     """Write the solution into `out`, or NaN for a singular matrix: raising would end the batch."""
     rows, cols, values, rhs = map(np.asarray, buffers)
     result = np.asarray(out)
-    result[:] = np.nan if rhs.any() else 0
-    if rhs.any() and np.isfinite(values.sum() + rhs.sum()):
-        with _pattern(rows, cols, len(rhs), primal) as pattern, np.errstate(all="ignore"):
-            pattern.load(values)
-            with suppress(RuntimeError):
+    if not rhs.any():
+        result[:] = 0
+        return
+    result[:] = np.nan
+    with np.errstate(all="ignore"):
+        if np.isfinite(values.sum() + rhs.sum()):
+            with _pattern(rows, cols, len(rhs), primal) as pattern, suppress(RuntimeError):
+                pattern.load(values)
                 result[:] = pattern.solve(rhs.astype(float), transpose)
 
 
@@ -122,16 +126,18 @@ class _Pattern:
         triangle.data[:] = signed[upper]
         if (np.abs(triangle.data - signed[lower]) > 1e-10 * np.abs(triangle.data) + 1e-14).any():
             return None
-        triangle.data[triangle.indptr[1:] - 1] += _STATIC_SHIFT * self.signs
-        try:
-            if self.ldl is None:
-                self.ldl = qdldl.Solver(triangle, upper=True)
-            else:
-                self.ldl.update(triangle, upper=True)
-        except (RuntimeError, ValueError):
-            return None
-        ldl, signs = self.ldl, self.signs
-        return lambda b, transpose: signs * ldl.solve(b) if transpose else ldl.solve(signs * b)
+        for shift in _STATIC_SHIFTS:
+            triangle.data[triangle.indptr[1:] - 1] += shift * self.signs
+            with suppress(RuntimeError, ValueError):
+                if self.ldl is None:
+                    self.ldl = qdldl.Solver(triangle, upper=True)
+                else:
+                    self.ldl.update(triangle, upper=True)
+                return self._solve_symmetric
+        return None
+
+    def _solve_symmetric(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        return self.signs * self.ldl.solve(rhs) if transpose else self.ldl.solve(self.signs * rhs)
 
     def _factor_general(self) -> _Solve:
         order = self._order
