@@ -60,6 +60,15 @@ def test_a_large_cone_never_becomes_a_dense_block(monkeypatch):
     assert 0 < max(sizes) < 10 * n
 
 
+def test_a_large_program_uses_its_warm_start():
+    n, rng = 120, np.random.default_rng(5)
+    P, c, cones = banded(n, 0.0), rng.normal(size=n), sj.Cones(soc=(3,) * 40)
+    x = sj.solve(sj.AffineSOCCP(P.toarray(), c, cones), sj.SmoothingNewton()).x
+    nearby = sj.ConeProgram(P, c + 1e-4, -sp.eye_array(n), np.zeros(n), cones)
+    solution = sj.solve(nearby, init=(x, P @ x + c))
+    assert solution.success and solution.steps <= 3
+
+
 def test_sparse_coulomb_contact_matches_dense():
     rng, W = np.random.default_rng(2), banded(120, 0.1)
     q, mu = rng.normal(size=120), rng.uniform(0, 0.8, 40)

@@ -31,7 +31,7 @@ def forward(
         return problem._form(limits.tol.dtype, linear_solver)
 
     form = reduce(problem)
-    stages = list(solver._stages(form.using(form.scaling, limits.smoothing)))
+    stages = list(solver._stages(form.using(form.scaling, limits.smoothing), init.x is not None))
     if limits.smoothing is not None and not stages[-1]._smooths:
         stages.append(SmoothingNewton())
     in_rounds = stages.pop(0) if stages[0]._rounds else None

@@ -28,15 +28,7 @@ def run(solve: Callable[[Batch], Solution], batch: Batch, progress: bool) -> Sol
     if any(len(a.devices()) > 1 for a in arrays):
         return solve(batch)
     local = on_cpu() and all(a.device == jax.devices()[0] for a in arrays)
-    entries = sum(map(np.size, batch.varying)) + batch.size * sum(
-        map(np.size, jax.tree.leaves(batch.shared))
-    )
-    workers = _cores() if local and entries >= _WORTH_THREADS else 1
-    count = _PROGRESS_STEPS if progress else 1
-    if local:
-        size = sum(a.nbytes for a in batch.varying)
-        count = max(count, -(-batch.size // _MOST_PROBLEMS), -(-size // _MOST_BYTES))
-    count = min(-(-count // workers) * workers, batch.size)
+    count, workers = _division(batch, local, progress)
     if count <= 1:
         return solve(batch)
 
@@ -68,6 +60,18 @@ def run(solve: Callable[[Batch], Solution], batch: Batch, progress: bool) -> Sol
         with ThreadPoolExecutor(workers) as pool:
             list(pool.map(finish, range(len(starts))))
     return jax.device_put(results, may_alias=True)
+
+
+def _division(batch: Batch, local: bool, progress: bool) -> tuple[int, int]:
+    """The numbers of pieces and of threads; `local` says that the host's own CPU does the work."""
+    count, workers = _PROGRESS_STEPS if progress else 1, 1
+    if local:
+        size = sum(a.nbytes for a in batch.varying)
+        count = max(count, -(-batch.size // _MOST_PROBLEMS), -(-size // _MOST_BYTES))
+        shared = sum(map(np.size, jax.tree.leaves(batch.shared)))
+        if sum(map(np.size, batch.varying)) + batch.size * shared >= _WORTH_THREADS:
+            workers = _cores()
+    return min(-(-count // workers) * workers, batch.size), workers
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

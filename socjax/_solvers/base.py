@@ -29,8 +29,8 @@ class Solver:
     _rounds: ClassVar[int] = 0
     """For an opening that stops after each step, how many times it may be run."""
 
-    def _stages(self, form: Form) -> tuple["Solver", ...]:
-        """The methods to run in turn, each on the problems that are still unsolved."""
+    def _stages(self, form: Form, warm: bool) -> tuple["Solver", ...]:
+        """The methods to run in turn, each on the problems still unsolved; `warm` if given `init`."""
         return (self,)
 
     def _idle_limit(self) -> Any:

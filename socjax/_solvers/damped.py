@@ -1,7 +1,7 @@
 """The damped Newton step on H(x, y) = (φ(x, y), F(x) + εx − y), shared by the papers' methods."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +22,14 @@ class Pair(NamedTuple):
     x: Array
     y: Array
     fx: Array
+
+
+class State(NamedTuple):
+    x: Array
+    y: Array
+    fx: Array
+    schedule: Any  # the method's parameters for this outer iteration
+    stalled: Array
 
 
 def natural_merit(form: Form, w: Pair) -> Array:

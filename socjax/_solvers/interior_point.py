@@ -80,7 +80,7 @@ class InteriorPoint(Solver):
     def _idle_limit(self) -> int:
         return 40
 
-    def _stages(self, form: Form) -> tuple[Solver, ...]:
+    def _stages(self, form: Form, warm: bool) -> tuple[Solver, ...]:
         return self, SmoothingNewton()
 
     def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:

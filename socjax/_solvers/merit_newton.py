@@ -11,21 +11,13 @@ from socjax._cones.spectral import smooth_sqrt
 from socjax._numerics import dot, positive_or, select
 from socjax._problems.form import Form
 from socjax._solvers.base import Solver
-from socjax._solvers.damped import Pair, newton_step, smoothed_merit
+from socjax._solvers.damped import Pair, State, newton_step, smoothed_merit
 
 
 class _Schedule(NamedTuple):
     mu: Array  # also ε
     alpha: Array
     outer: Array  # k
-
-
-class _State(NamedTuple):
-    x: Array
-    y: Array
-    fx: Array
-    schedule: _Schedule
-    stalled: Array
 
 
 @dataclass(frozen=True)
@@ -49,13 +41,13 @@ class MeritNewton(Solver):
         self._require_between(0, 1, "eta", "rho", "sigma")
         self._require_between(0, math.inf, "nu")
 
-    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
+    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> State:
         w = Pair(x, form.blocks.where_free(0, y), fx)
         mu = positive_or(jnp.sqrt(dot(w.x, w.x) + dot(w.y, w.y)), 1)
         alpha = self.eta * smoothed_merit(form, smooth_sqrt, w, mu, mu)
-        return _State(*w, _Schedule(mu, alpha, jnp.int32(0)), jnp.bool_(False))
+        return State(*w, _Schedule(mu, alpha, jnp.int32(0)), jnp.bool_(False))
 
-    def _step(self, form: Form, state: _State, active: Array) -> _State:
+    def _step(self, form: Form, state: State, active: Array) -> State:
         now = state.schedule
         moved, w, merit = newton_step(
             form,
@@ -74,4 +66,4 @@ class MeritNewton(Solver):
         alpha = jnp.maximum(self.eta * merit, noise)
         mu = jnp.minimum(self.nu * jnp.sqrt(2 * alpha), now.mu / 2)
         following = _Schedule(mu, alpha, now.outer + 1)
-        return _State(*w, select(merit <= now.alpha, following, now), ~moved)
+        return State(*w, select(merit <= now.alpha, following, now), ~moved)

@@ -14,6 +14,8 @@ from socjax._solvers.base import Solver
 
 _MOST_CORRECTIONS = 4
 _FIRST_STRIDE, _LONGEST_STRIDE = 0.3, 4.0
+# A correction is trusted up to this share of the stride, and a turn down to this cosine.
+_TRUSTED, _LEAST_COSINE = 0.3, 0.8
 _ATTEMPTS = 4
 _FAR = 1e4  # A curve this long has left for infinity.
 
@@ -28,7 +30,7 @@ class _State(NamedTuple):
     corrections: Array
     anchor: Array
     attempts: Array
-    steps: Array  # steps in this attempt
+    steps: Array  # in this attempt
     stalled: Array
 
 
@@ -76,7 +78,7 @@ class PathFollowing(Solver):
 
         # A large correction or a sharp turn may mean a jump to another branch.
         first = (state.base == state.point).all()
-        near = (distance <= 0.3 * stride) & (first | (jnp.abs(alignment) >= 0.8))
+        near = (distance <= _TRUSTED * stride) & (first | (jnp.abs(alignment) >= _LEAST_COSINE))
         arrived = near & (distance <= 0.1 * jnp.minimum(stride, t))
         retreat = ~arrived & ~(near & (state.corrections < _MOST_CORRECTIONS))
         growth = jnp.where(state.corrections <= 1, 2.0, 1.0)

@@ -11,7 +11,14 @@ from socjax._cones.spectral import Frame
 from socjax._numerics import select
 from socjax._problems.form import Form
 from socjax._solvers.base import Solver
-from socjax._solvers.damped import SMOOTHERS, Pair, natural_merit, newton_step, smoothed_merit
+from socjax._solvers.damped import (
+    SMOOTHERS,
+    Pair,
+    State,
+    natural_merit,
+    newton_step,
+    smoothed_merit,
+)
 
 
 class _Schedule(NamedTuple):
@@ -20,14 +27,6 @@ class _Schedule(NamedTuple):
     beta: Array
     ceiling: Array  # μ₀·η̄ᵏ
     outer: Array  # k
-
-
-class _State(NamedTuple):
-    x: Array
-    y: Array
-    fx: Array
-    schedule: _Schedule
-    stalled: Array
 
 
 @dataclass(frozen=True)
@@ -61,14 +60,14 @@ class RegularizedNewton(Solver):
         if self.eta_bar > self.eta:
             raise ValueError(f"eta_bar must not exceed eta = {self.eta}; got {self.eta_bar}")
 
-    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> _State:
+    def _init(self, form: Form, x: Array, y: Array, fx: Array) -> State:
         w = Pair(x, form.blocks.where_free(0, y), fx)
         size = jnp.sqrt(2 * natural_merit(form, w))
         # The thesis leaves β₀ open. This choice reproduces its tables.
         beta = jnp.sqrt(2 * smoothed_merit(form, SMOOTHERS[self.kind], w, size, size))
-        return _State(*w, _Schedule(size, size, beta, size, jnp.int32(0)), jnp.bool_(False))
+        return State(*w, _Schedule(size, size, beta, size, jnp.int32(0)), jnp.bool_(False))
 
-    def _step(self, form: Form, state: _State, active: Array) -> _State:
+    def _step(self, form: Form, state: State, active: Array) -> State:
         now = state.schedule
         enough = now.beta**2 / 2
         moved, w, merit = newton_step(
@@ -88,7 +87,7 @@ class RegularizedNewton(Solver):
         eps = jnp.maximum(jnp.minimum(self.kappa * size**2, ceiling), floor)
         mu = jnp.maximum(jnp.minimum(eps, self._consistent_mu(form, w, size)), floor)
         following = _Schedule(mu, eps, now.beta * self.eta, ceiling, now.outer + 1)
-        return _State(*w, select(merit <= enough, following, now), ~moved)
+        return State(*w, select(merit <= enough, following, now), ~moved)
 
     def _consistent_mu(self, form: Form, w: Pair, size: Array) -> Array:
         """μ̄(λ̃, δ): below it, the slope of μ·ĝ(λ/μ) is within δ of its limit for all |λ| ≥ λ̃."""

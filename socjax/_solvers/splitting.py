@@ -32,7 +32,7 @@ class _Splitting(Solver):
     # The iterates do not depend on the units, but the subproblems' squares stay in range in these.
     _equilibrated = True
 
-    def _stages(self, form: Form) -> tuple[Solver, ...]:
+    def _stages(self, form: Form, warm: bool) -> tuple[Solver, ...]:
         if form.family != "affine":
             fit = "InteriorPoint" if form.family == "program" else "SmoothingNewton"
             raise TypeError(
