@@ -12,6 +12,8 @@ from papers_stepping import iterate, padded, row
 import socjax as sj
 from socjax import testproblems
 
+# The papers allow 50,000 and 100,000 iterations, which unsolvable problems would use up.
+LIMIT = 15_000
 # (unknowns, cones, density, scale): evaluations; the median where the paper lists problems.
 EXPERIMENTS = {
     "A": {
@@ -43,10 +45,10 @@ def pan_chen_rule(form, solver, before, after):
     return after.merits[0] <= 1e-8
 
 
-def medians(solvers, problems, rule, start, limit, count):
+def medians(solvers, problems, rule, start, count):
     parts = []
     for solver in solvers:
-        results = [iterate(problem, solver, rule, start, start, limit) for problem in problems]
+        results = [iterate(problem, solver, rule, start, start, LIMIT) for problem in problems]
         solved = [count(state) for state, _, done in results if done]
         parts.append(
             f"{np.median(solved) if solved else np.nan:.0f} ({len(solved)}/{len(results)})"
@@ -71,7 +73,7 @@ def run(trials):
                 [replace(p, M=p.M.to_dense()) for p in batch] if density >= 0.1 else padded(batch)
             )
             solvers, start = (sj.YFDescent(scale=1.0), sj.MeritMinimizer()), np.full(n, 1e-3)
-            found = medians(solvers, dense, chen_pan_rule, start, 50_000, lambda s: s.evaluations)
+            found = medians(solvers, dense, chen_pan_rule, start, lambda s: s.evaluations)
             row(f"m = {m}, density {density:.1%}, w = {scale}", found, published)
 
     print("\nPan and Chen, Tables 1-2: median iterations (solved) of FBDescent, L-BFGS")
@@ -81,5 +83,5 @@ def run(trials):
         tails = rng.uniform(size=(m, size - 1))
         start = np.c_[np.full(m, 10), tails / np.linalg.norm(tails, axis=1, keepdims=True)].ravel()
         solvers = sj.FBDescent(), sj.MeritMinimizer()
-        found = medians(solvers, batch, pan_chen_rule, start, 100_000, lambda s: s.steps)
+        found = medians(solvers, batch, pan_chen_rule, start, lambda s: s.steps)
         row(f"{m} cones", found, published)

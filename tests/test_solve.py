@@ -94,6 +94,23 @@ def test_float32_stays_float32(size):
     assert_allclose(solution.x / size, PROJECTED, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "problem, x",
+    [
+        (sj.FrictionalContact(np.eye(3), [-1, 2, 0], 0.5), [1, -0.5, 0]),
+        (sj.ConeProgram(None, [3, 4], [[0, 0], [-1, 0], [0, -1]], [1, 0, 0], K3), [-0.6, -0.8]),
+        (sj.MCP(lambda x, _: x**3 - 8, 0, [1, 5]), [1, 2]),
+        (sj.RobustGame([[1, -1], [-1, 1]], [[-2, 1], [1, -1]]), [0.4, 0.6]),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_jaxs_default_precision_with_the_solver_as_an_argument(problem, x):
+    with jax.enable_x64(False):
+        solution = jax.jit(sj.solve)(problem, sj.Auto())
+    assert solution.success and solution.x.dtype == "float32"
+    assert_allclose(solution.x, x, atol=1e-4)
+
+
 def test_lists_of_integers_and_zero_data():
     solution = sj.solve(sj.AffineSOCCP([[1, 0, 0], [0, 1, 0], [0, 0, 1]], [-1, -3, -4], K3))
     assert_allclose(solution.x, PROJECTED)

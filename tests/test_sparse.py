@@ -60,6 +60,16 @@ def test_a_large_cone_never_becomes_a_dense_block(monkeypatch):
     assert 0 < max(sizes) < 10 * n
 
 
+def test_a_batched_bcoo_in_float32():
+    rng, matrices = np.random.default_rng(6), [banded(CONES.size, skew) for skew in (0.0, 0.5, 0.2)]
+    q, x = zip(*(reference.planted(rng, M, CONES) for M in matrices), strict=True)
+    stored = BCOO.fromdense(np.array([M.toarray() for M in matrices], "float32"), n_batch=1)
+    problem = sj.AffineSOCCP(stored, np.array(q, "float32"), CONES)
+    solution = sj.solve_batch(problem, sj.InteriorPoint())
+    assert solution.success.all() and solution.x.dtype == "float32"
+    assert_allclose(solution.x, x, atol=1e-3)
+
+
 def test_a_large_program_uses_its_warm_start():
     n, rng = 120, np.random.default_rng(5)
     P, c, cones = banded(n, 0.0), rng.normal(size=n), sj.Cones(soc=(3,) * 40)

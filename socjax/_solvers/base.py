@@ -29,8 +29,12 @@ class Solver:
     _rounds: ClassVar[int] = 0
     """For an opening that stops after each step, how many times it may be run."""
 
+    def __init_subclass__(cls) -> None:
+        # A solver can then be an argument of a jitted function.
+        jax.tree_util.register_static(cls)
+
     def _stages(self, form: Form, warm: bool) -> tuple["Solver", ...]:
-        """The methods to run in turn, each on the problems still unsolved; `warm` if given `init`."""
+        """The methods to run in turn, each on what is still unsolved; `warm` if given `init`."""
         return (self,)
 
     def _idle_limit(self) -> Any:
