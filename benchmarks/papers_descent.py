@@ -32,7 +32,6 @@ EXPERIMENTS = {
         (2000, 1, 0.01, 10): "201, 168",
         (2000, 10, 0.01, 10): "498, 217",
         (2000, 100, 0.01, 100): "116, 139",
-        (2000, 500, 0.01, 100): "9719, 149",
     },
 }
 
@@ -76,6 +75,7 @@ def run(trials):
             found = medians(solvers, dense, chen_pan_rule, start, lambda s: s.evaluations)
             row(f"m = {m}, density {density:.1%}, w = {scale}", found, published)
 
+    rng = np.random.default_rng(0)
     print("\nPan and Chen, Tables 1-2: median iterations (solved) of FBDescent, L-BFGS")
     for m, published in (100, "5800, 383"), (20, "35078, 100000"):
         size = 1000 // m
