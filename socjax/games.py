@@ -64,12 +64,12 @@ def _best_response_cost(player: Player, other: Array) -> Array:
     """The least of cost·s + t over the simplex, with ‖weight·spread·s‖ ≤ t."""
     cost = matmul(player.cost, other)
     identity = jnp.eye(len(cost), dtype=cost.dtype)
-    spread: Array = identity if player.spread is None else player.spread
-    spread *= player.weight(other)
+    spread = player.weight(other) * (identity if player.spread is None else player.spread)
     unit = jax.lax.stop_gradient(positive_or(largest(cost) + largest(spread), 1))
     rows = [jnp.ones_like(cost), -identity, jnp.zeros_like(cost), -spread / unit]
     A = jnp.pad(jnp.vstack(rows), ((0, 0), (0, 1))).at[len(cost) + 1, -1].set(-1)
     b = jnp.zeros(len(A), cost.dtype).at[0].set(1)
     cones = Cones(zero=1, nonneg=len(cost), soc=(len(spread) + 1,))
     best = solve(ConeProgram(None, jnp.append(cost / unit, 1), A, b, cones))
+    assert best.objective is not None
     return jnp.where(best.success, unit * best.objective, jnp.nan)
