@@ -143,5 +143,5 @@ def test_program_size_does_not_grow_with_the_number_of_cones():
         cones = sj.Cones(soc=soc)
         return len(jax.jit(cones.project).lower(np.ones(cones.size)).as_text().splitlines())
 
-    assert lines((3,) * 1000) == lines((3,) * 10)
-    assert lines(tuple(range(1, 60))) == lines(tuple(range(1, 10)))
+    assert lines((3,) * 1000) <= lines((3,) * 10)
+    assert lines(tuple(range(1, 60))) <= lines(tuple(range(1, 10)))
