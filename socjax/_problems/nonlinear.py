@@ -125,8 +125,8 @@ def slopes(
     Otherwise any F would look small beside its slope near a pole.
     """
     reach, step = 1 + largest(x), epsilon(x) ** 0.5
-    # An irregular direction, since stencils such as the Laplacian cancel a constant one.
-    direction = 0.5 + jnp.arange(len(x), dtype=x.dtype) * 0.618034 % 1
+    # An irregular direction, since stencils such as the Laplacian cancel a constant or linear one.
+    direction = 1 + jnp.sin(jnp.arange(len(x), dtype=x.dtype) ** 2) / 2
 
     def measure(probe: tuple[Array, Array]) -> Array:
         size, length = probe
@@ -136,8 +136,10 @@ def slopes(
     sizes = jnp.stack([jnp.full_like(x, reach), jnp.full_like(x, reach), x])
     lengths = jnp.array([1, step, step], x.dtype)
     wide, near, *relative = jax.lax.map(measure, (sizes[: 2 + cautious], lengths[: 2 + cautious]))
-    # A cone that is flat at x, as x³ is at 0, takes its units from further away.
-    slope = jnp.maximum(near, jnp.minimum(positive_or(wide, 1), 1))
+    # One probe can understate a slope by chance, or where F is flat, as x³ is at 0. So cones share
+    # a floor, except those that stay far below it even over a wide step.
+    shared = jnp.minimum(positive_or(largest(wide), 1), 1)
+    slope = jnp.maximum(near, jnp.where((wide > 0) & (wide < 1e-5 * shared), wide, shared))
     return jnp.minimum(slope, jnp.maximum(relative[0], 1)) if cautious else slope
 
 
