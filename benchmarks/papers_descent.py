@@ -37,11 +37,14 @@ EXPERIMENTS = {
 
 
 def chen_pan_rule(form, solver, before, after):
-    return jnp.maximum(after.merits[0], jnp.abs(after.x @ after.fx) / after.scale) <= 1e-4
+    return (
+        jnp.maximum(after.state.merits[0], jnp.abs(after.x @ form(after.x)) / after.state.scale)
+        <= 1e-4
+    )
 
 
 def pan_chen_rule(form, solver, before, after):
-    return after.merits[0] <= 1e-8
+    return after.state.merits[0] <= 1e-8
 
 
 def medians(solvers, problems, rule, start, count):

@@ -5,7 +5,7 @@ from papers_stepping import iterate, row
 
 import socjax as sj
 from socjax import testproblems
-from socjax._solvers.damped import Pair, natural_merit
+from socjax._papers.damped import Pair, natural_merit
 
 TABLE_3_1 = {100: "5.28, 7.12", 200: "5.58, 7.93", 500: "5.77, 8.89", 1000: "5.98, 9.52"}
 TABLE_3_2 = {99: "5.40, 7.35", 70: "5.25, 7.12", 40: "5.23, 7.13", 10: "4.89, 6.37"}
@@ -32,8 +32,8 @@ TABLE_3_4 = {
 
 def converged(form, solver, before, after):
     bound = 1e-20 if isinstance(solver, sj.MeritNewton) else 1e-16 / 2
-    ended = after.schedule.outer > before.schedule.outer
-    return ended & (natural_merit(form, Pair(*after[:3])) < bound)
+    ended = after.state.schedule.outer > before.state.schedule.outer
+    return ended & (natural_merit(form._form, Pair(after.x, after.state.y, form(after.x))) < bound)
 
 
 def counts(solver, runs):

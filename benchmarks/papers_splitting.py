@@ -7,7 +7,7 @@ from papers_stepping import iterate, padded, row
 
 import socjax as sj
 from socjax import testproblems
-from socjax._solvers.block_subproblem import Block, solve_block
+from socjax._papers.block_subproblem import Block, solve_block
 
 TABLES_4_1_AND_4_2 = {
     (100, 0.05): 4.40,
@@ -31,7 +31,7 @@ TABLE_4_4 = {1: 36.00, 2: 28.25, 5: 23.05, 20: 21.10, 160: 19.34, 800: 14.95, 16
 
 @jax.jit
 def subproblem_iterations(problem):
-    return solve_block(Block.of(problem.M.to_dense(), 1.0, 2.0), problem.q, jnp.bool_(True))[1]
+    return solve_block(Block.of(problem.M.to_dense(), 1.0, 2.0), problem.q)[1]
 
 
 def converged(form, solver, before, after):

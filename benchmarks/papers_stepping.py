@@ -1,27 +1,36 @@
-"""Step a method until a paper's own stopping rule holds. This uses socjax's private interface."""
+"""Step a method until a paper's own stopping rule holds. It reads the methods' private states."""
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+import socjax as sj
 from socjax._linalg.operators import Triplets
+
+
+class Iterate(NamedTuple):
+    x: jax.Array
+    state: object
 
 
 @partial(jax.jit, static_argnums=(1, 2))
 def iterate(problem, solver, converged, x, y, limit):
     """The last state, the steps taken, and whether converged(form, solver, before, after) held."""
-    form = problem._checked(x.dtype)._form(x.dtype, "auto")
+    form = replace(sj.standard_form(problem), _guess=y)
 
     def advance(carry):
         before, steps, _ = carry
-        after = solver._step(form, before, jnp.bool_(True))
+        after = Iterate(*solver.step(form, *before))
         return after, steps + 1, converged(form, solver, before, after)
 
-    start = solver._init(form, x, y, form(x)), 0, False
-    return jax.lax.while_loop(lambda c: ~c[2] & ~c[0].stalled & (c[1] < limit), advance, start)
+    start = Iterate(x, solver.init(form, x)), 0, False
+    last, steps, done = jax.lax.while_loop(
+        lambda c: ~c[2] & ~c[0].state.stalled & (c[1] < limit), advance, start
+    )
+    return last.state, steps, done
 
 
 def padded(problems):

@@ -1,32 +1,31 @@
 """Small array helpers that stay finite, and differentiable, at zero."""
 
 from collections.abc import Callable
-from functools import partial, wraps
-from typing import Any, TypeVar, cast
+from functools import reduce, wraps
+from typing import ParamSpec
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
 
-Tree = TypeVar("Tree")
-Function = TypeVar("Function", bound=Callable[..., Any])
-Scalar = Array | float
-Linear = Callable[[Array], Array]
+from socjax._types import Flag, PyTree, Scalar, Tree
+
+Arguments = ParamSpec("Arguments")
 
 
-def lenient(fn: Function) -> Function:
+def standard_promotion(fn: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
     """fn under JAX's usual promotion rules. The caller's strict ones are for the caller's code."""
 
     @wraps(fn)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return fn(*args, **kwargs)
 
-    return cast(Function, wrapped)
+    return wrapped
 
 
-def matmul(a: Any, b: Any) -> Array:
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """A product at full precision: by default GPUs multiply float32 in TF32."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
@@ -85,40 +84,12 @@ def finite_or(a: Array, otherwise: Scalar) -> Array:
     return jnp.where(jnp.isfinite(a), a, otherwise)
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: PyTree) -> Array:
     floats = [a for a in jax.tree.leaves(tree) if jnp.issubdtype(a.dtype, jnp.floating)]
-    return jnp.array([jnp.isfinite(a).all() for a in floats], bool).all()
+    return reduce(jnp.logical_and, (jnp.isfinite(a).all() for a in floats), jnp.bool_(True))
 
 
-def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def in_slices(fn: Callable[[Callable[[Array], Array]], Tree], size: int, most: int) -> Tree:
-    """The results of fn(cut) for a whole batch, where each `cut` takes up to `most` members."""
-    # Equal slices, so that the last one, which overlaps its neighbour, repeats little.
-    count = -(-size // most)
-    width = -(-size // max(count, 1))
-
-    def part(start: Any) -> Tree:
-        return fn(lambda a: lax.dynamic_slice_in_dim(a, start, width))
-
-    def run(index: Array, results: Tree) -> Tree:
-        start = jnp.minimum(index * width, size - width)
-        put = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(put, results, part(start))
-
-    shapes = jax.eval_shape(part, 0)
-    results = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, count, run, results) if size else results
-
-
-@custom_vmap
-def anywhere(flag: Array) -> Array:
-    """Whether the flag is set in any lane of a vmap. A `cond` on it runs one branch, not both."""
-    return flag
-
-
-@anywhere.def_vmap
-def _anywhere_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return anywhere(flag.any()), False
+def select(condition: Flag, chosen: Tree, other: Tree) -> Tree:
+    if isinstance(condition, bool):
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)

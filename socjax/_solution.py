@@ -1,13 +1,13 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from socjax._status import Status
+from socjax._types import PyTree
 
 _ADVICE = {
     Status.INFEASIBLE: "no point meets the constraints; `certificate` proves it",
@@ -51,7 +51,7 @@ class Solution:
     certificate: Array | None = None
     history: Array | None = None
     v: Array | None = None
-    trace: Any = None
+    trace: PyTree = None
 
     @property
     def success(self) -> Array:

@@ -1,24 +1,23 @@
 """Uncertainty sets for `RobustGame`, and the means to verify an equilibrium."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from socjax._cones.cones import Cones
-from socjax._forms.game import Player
-from socjax._numerics import largest, matmul, positive_or
-from socjax._problems import inputs
-from socjax._problems.game import RobustGame
-from socjax._problems.program import ConeProgram
-from socjax._problems.uncertainty import (
+from socjax._complementarity.forms.game import Player
+from socjax._complementarity.problems.game import RobustGame
+from socjax._complementarity.problems.uncertainty import (
     ColumnRowUncertainty,
     EntryUncertainty,
     FrobeniusUncertainty,
     StrategyUncertainty,
 )
-from socjax._solve.single import solve
+from socjax._cones.cones import Cones
+from socjax._core import inputs
+from socjax._core.solve import solve
+from socjax._numerics import largest, matmul, positive_or
+from socjax._programs.problem import ConeProgram
+from socjax._types import Numbers
 
 __all__ = [
     "ColumnRowUncertainty",
@@ -30,12 +29,12 @@ __all__ = [
 ]
 
 
-def worst_case_costs(game: RobustGame, x: Any, y: Any) -> Array:
+def worst_case_costs(game: RobustGame, x: Numbers, y: Numbers) -> Array:
     """The two players' costs at strategies (x, y), each maximised over the uncertainty set."""
     return jnp.stack([player.worst_cost(own, other) for player, own, other in _views(game, x, y)])
 
 
-def regrets(game: RobustGame, x: Any, y: Any) -> Array:
+def regrets(game: RobustGame, x: Numbers, y: Numbers) -> Array:
     """Each player's worst-case cost less that of their best response; both are 0 at equilibrium.
 
     A best response is a cone program, solved without reference to the equilibrium. The regret is
@@ -49,7 +48,7 @@ def regrets(game: RobustGame, x: Any, y: Any) -> Array:
     )
 
 
-def _views(game: RobustGame, x: Any, y: Any) -> list[tuple[Player, Array, Array]]:
+def _views(game: RobustGame, x: Numbers, y: Numbers) -> list[tuple[Player, Array, Array]]:
     if not isinstance(game, RobustGame):
         raise TypeError(f"game must be a RobustGame; got {type(game).__name__}")
     dtype = inputs.common_dtype(game)

@@ -4,9 +4,9 @@ import importlib
 import operator
 import os
 
+from socjax._contact.problem import FrictionalContact, MultibodyContact
 from socjax._files.checks import MAX_SIZE, FormatError
-from socjax._problems.contact import FrictionalContact, MultibodyContact
-from socjax._problems.program import ConeProgram
+from socjax._programs.problem import ConeProgram
 
 __all__ = ["read"]
 

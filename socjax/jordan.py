@@ -31,14 +31,14 @@ def identity(cones: Cones) -> Array:
 @_compiled
 def product(x: ArrayLike, y: ArrayLike, cones: Cones | None = None) -> Array:
     """x∘y = (x·y, x₀ȳ + y₀x̄)."""
-    cones, x, y = vectors(cones, "product", x=x, y=y)
+    cones, [x, y] = vectors(cones, "product", x=x, y=y)
     return functions.product(cones._blocks, x, y)
 
 
 @_compiled
 def spectral_values(x: ArrayLike, cones: Cones | None = None) -> tuple[Array, Array]:
     """λ₁ = x₀ − ‖x̄‖ and λ₂ = x₀ + ‖x̄‖, one pair a cone. On the axis, ‖x̄‖ has derivative 0."""
-    cones, x = vectors(cones, "spectral_values", x=x)
+    cones, [x] = vectors(cones, "spectral_values", x=x)
     head, radius = cones._blocks.heads(x), _radius(cones._blocks, x)
     return head - radius, head + radius
 
@@ -49,7 +49,7 @@ def spectral_vectors(x: ArrayLike, cones: Cones | None = None) -> tuple[Array, A
 
     w is x̄/‖x̄‖, or the first unit vector on the axis.
     """
-    cones, x = vectors(cones, "spectral_vectors", x=x)
+    cones, [x] = vectors(cones, "spectral_vectors", x=x)
     blocks = cones._blocks
     head = jnp.asarray(blocks.is_head, x.dtype)
     first = jnp.roll(head, 1) * (1 - head)
@@ -62,7 +62,7 @@ def apply(fn: Callable[[Array], Array], x: ArrayLike, cones: Cones | None = None
 
     On the axis, derivatives are exact up to the third order.
     """
-    cones, x = vectors(cones, "apply", x=x)
+    cones, [x] = vectors(cones, "apply", x=x)
     return functions.lift(cones._blocks, fn, x)
 
 
@@ -72,7 +72,7 @@ def sqrt(x: ArrayLike, cones: Cones | None = None) -> Array:
 
     The true slope of √λ at 0 is infinite. It is taken as 0, so derivatives stay finite.
     """
-    cones, x = vectors(cones, "sqrt", x=x)
+    cones, [x] = vectors(cones, "sqrt", x=x)
     blocks = cones._blocks
     unit = functions.unit(blocks, x)
     scaled = x / blocks.spread(unit)
@@ -86,7 +86,7 @@ def sqrt(x: ArrayLike, cones: Cones | None = None) -> Array:
 @_compiled
 def inverse(x: ArrayLike, cones: Cones | None = None) -> Array:
     """u₁/λ₁ + u₂/λ₂ = (x₀, −x̄)/(λ₁λ₂). It does not exist where a spectral value is 0."""
-    cones, x = vectors(cones, "inverse", x=x)
+    cones, [x] = vectors(cones, "inverse", x=x)
     blocks = cones._blocks
     unit = functions.unit(blocks, x)
     scaled = x / blocks.spread(unit)

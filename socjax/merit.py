@@ -41,7 +41,7 @@ def smoothed_projection(
     """
     if kind not in ("sqrt", "logexp"):
         raise ValueError(f"kind must be 'sqrt' or 'logexp'; got {kind!r}")
-    cones, z = vectors(cones, None if kind == "sqrt" else "kind='logexp'", z=z)
+    cones, [z] = vectors(cones, None if kind == "sqrt" else "kind='logexp'", z=z)
     mu = jnp.asarray(smoothing, z.dtype)
     if kind == "sqrt":
         return cones.project(z, mu)
@@ -61,14 +61,14 @@ def natural(
     kind: _Kind = "sqrt",
 ) -> Array:
     """The natural residual x − P_μ(x − y). With the "sqrt" kind, its zeros have x∘y = μ²e."""
-    cones, x, y = vectors(cones, None, x=x, y=y)
+    cones, [x, y] = vectors(cones, None, x=x, y=y)
     return x - smoothed_projection(x - y, cones, smoothing=smoothing, kind=kind)
 
 
 @partial(jax.jit, static_argnames="cones")
 def penalized_natural(x: ArrayLike, y: ArrayLike, cones: Cones | None = None) -> Array:
     """x − P(x − y) + P(x)∘P(y), of Chen, Sun and Sun. Free and zero entries have no penalty."""
-    cones, x, y = vectors(cones, "penalized_natural", x=x, y=y)
+    cones, [x, y] = vectors(cones, "penalized_natural", x=x, y=y)
     penalty = functions.product(cones._blocks, cones.project(x), cones.project(y))
     return natural(x, y, cones) + cones._blocks.where_free(0, penalty)
 
@@ -78,7 +78,7 @@ def fischer_burmeister(
     x: ArrayLike, y: ArrayLike, cones: Cones | None = None, *, smoothing: ArrayLike = 0.0
 ) -> Array:
     """(x² + y² + 2μ²e)^½ − x − y, whose zeros have x∘y = μ²e."""
-    cones, x, y = vectors(cones, "fischer_burmeister", x=x, y=y)
+    cones, [x, y] = vectors(cones, "fischer_burmeister", x=x, y=y)
     blocks, mu = cones._blocks, jnp.asarray(smoothing, x.dtype)
     unit = functions.unit(blocks, x, y, mu)
     scale = blocks.spread(unit)
@@ -120,7 +120,7 @@ def yamashita_fukushima_merit(
     """ψ₀(x·y) + ψ_FB(x, y), with ψ₀(t) = max(0, t)ᵖ/p. The literature takes `power` 2 or 4."""
     if not power >= 2:
         raise ValueError(f"power must be at least 2; got {power!r}")
-    cones, x, y = vectors(cones, "yamashita_fukushima_merit", x=x, y=y)
+    cones, [x, y] = vectors(cones, "yamashita_fukushima_merit", x=x, y=y)
     return functions.gap_penalty(dot(x, y), power) + fischer_burmeister_merit(x, y, cones)
 
 

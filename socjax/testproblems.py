@@ -11,19 +11,21 @@ A `seed` is anything that `numpy.random.default_rng` takes, a generator included
   complementarity problem.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from socjax._complementarity.problems.affine import AffineSOCCP
+from socjax._complementarity.problems.game import RobustGame
+from socjax._complementarity.problems.nonlinear import SOCCP
+from socjax._complementarity.problems.uncertainty import Uncertainty
 from socjax._cones.cones import Cones
-from socjax._numerics import lenient
-from socjax._problems.affine import AffineSOCCP
-from socjax._problems.game import RobustGame
-from socjax._problems.nonlinear import SOCCP
+from socjax._numerics import standard_promotion
+from socjax._types import PyTree
+
+Seed = int | np.random.Generator
 
 __all__ = [
     "block_semidefinite",
@@ -36,17 +38,17 @@ __all__ = [
 ]
 
 
-@lenient
+@standard_promotion
 def _singular(x: Array, _: None) -> Array:
     return np.array([[21, -9, 18], [-9, 4, -7], [18, -7, 19]]) @ x + np.array([3, 7, 1])
 
 
-@lenient
+@standard_promotion
 def _cubic(x: Array, _: None) -> Array:
     return np.array([0.07, 0.04, 0.03]) * x**3 - np.array([4, 3.93, 5.72])
 
 
-@lenient
+@standard_promotion
 def _optimality(x: Array, _: None) -> Array:
     def objective(z: Array) -> Array:
         return jnp.exp(z[0] - z[2]) + 3 * (2 * z[0] - z[1]) ** 4 + jnp.hypot(1, 3 * z[1] + 5 * z[2])
@@ -62,7 +64,7 @@ _GAMES = {
 }
 
 
-def _numbered(table: dict[int, Any], number: int) -> Any:
+def _numbered(table: dict[int, PyTree], number: int) -> PyTree:
     if number not in table:
         raise ValueError(f"number must be one of {tuple(table)}; got {number!r}")
     return table[number]
@@ -78,13 +80,13 @@ def hayashi_problem(number: int) -> SOCCP:
     return SOCCP(fn, Cones(soc=soc))
 
 
-def hayashi_game(number: int, uncertainty: Any = None) -> RobustGame:
+def hayashi_game(number: int, uncertainty: Uncertainty | None = None) -> RobustGame:
     """The 3×3 game (A₁, B₁) or (A₂, B₂) of Hayashi (2004), section 5.4."""
     A, B = np.array(_numbered(_GAMES, number), float)
     return RobustGame(A, B, uncertainty)
 
 
-def rank_deficient(seed: Any, size: int, rank: int) -> AffineSOCCP:
+def rank_deficient(seed: Seed, size: int, rank: int) -> AffineSOCCP:
     """Hayashi (2004), section 3.5.1: M = size·BBᵀ/‖BBᵀ‖ on one cone, strictly feasible."""
     rng = np.random.default_rng(seed)
     B = rng.uniform(-1, 1, (size, rank))
@@ -96,7 +98,7 @@ def rank_deficient(seed: Any, size: int, rank: int) -> AffineSOCCP:
     return AffineSOCCP(M, q, Cones(soc=(size,)))
 
 
-def linear_program(seed: Any, primal: tuple[int, ...], dual: tuple[int, ...]) -> AffineSOCCP:
+def linear_program(seed: Seed, primal: tuple[int, ...], dual: tuple[int, ...]) -> AffineSOCCP:
     """Hayashi (2004), section 3.5.2: the optimality conditions of min c·z, z ∈ K₁, Az + b ∈ K₂.
 
     `primal` and `dual` are the cone sizes of K₁ and K₂. The thesis only says that b and c make
@@ -110,7 +112,7 @@ def linear_program(seed: Any, primal: tuple[int, ...], dual: tuple[int, ...]) ->
     return AffineSOCCP(M, y - M @ x, cones)
 
 
-def sparse_semidefinite(seed: Any, cones: Cones, density: float) -> AffineSOCCP:
+def sparse_semidefinite(seed: Seed, cones: Cones, density: float) -> AffineSOCCP:
     """Chen and Pan, section 4: a sparse M = NNᵀ of about this density; N and q are in [−1, 1].
 
     M is usually singular, so a problem may have no solution.
@@ -119,14 +121,14 @@ def sparse_semidefinite(seed: Any, cones: Cones, density: float) -> AffineSOCCP:
     return AffineSOCCP(_gram(rng, cones.size, density), rng.uniform(-1, 1, cones.size), cones)
 
 
-def sparse_definite(seed: Any, cones: Cones, density: float) -> AffineSOCCP:
+def sparse_definite(seed: Seed, cones: Cones, density: float) -> AffineSOCCP:
     """Hayashi (2004), section 4.5: as `sparse_semidefinite`, plus a diagonal from [0.01, 1]."""
     rng = np.random.default_rng(seed)
     M = _gram(rng, cones.size, density) + sp.diags_array(rng.uniform(0.01, 1, cones.size))
     return AffineSOCCP(M, rng.uniform(-1, 1, cones.size), cones)
 
 
-def block_semidefinite(seed: Any, soc: tuple[int, ...], density: float = 0.01) -> AffineSOCCP:
+def block_semidefinite(seed: Seed, soc: tuple[int, ...], density: float = 0.01) -> AffineSOCCP:
     """Pan and Chen, section 6: M has a block NNᵀ for each cone, and q = −Mw for w on the boundary.
 
     N has this density. Its entries and those of w have mean −1 and variance 4.
@@ -137,7 +139,7 @@ def block_semidefinite(seed: Any, soc: tuple[int, ...], density: float = 0.01) -
     return AffineSOCCP(M, -M @ _with_heads(rng.normal(-1, 2, cones.size), cones, 0), cones)
 
 
-def _gram(rng: np.random.Generator, size: int, density: float) -> Any:
+def _gram(rng: np.random.Generator, size: int, density: float) -> sp.csr_array:
     if not 0 < density < 1:
         raise ValueError(f"density must be above 0 and below 1; got {density!r}")
     # An entry of NNᵀ is 0 with probability (1 − p²)ⁿ if N has density p.

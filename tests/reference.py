@@ -68,8 +68,9 @@ def planted_program(rng, P, A, cones):
 
 def dense(matrix):
     """A problem's sparse matrix as an array."""
-    full = np.zeros(matrix.shape)
-    np.add.at(full, (matrix.rows, matrix.cols), np.asarray(matrix.data))
+    full, public = np.zeros(matrix.shape), isinstance(matrix, sj.SparseMatrix)
+    values, columns = (matrix.values, matrix.columns) if public else (matrix.data, matrix.cols)
+    np.add.at(full, (matrix.rows, columns), np.asarray(values))
     return full
 
 

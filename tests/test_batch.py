@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import CONTACTS, K3
 
 import socjax as sj
-from socjax import _lapack as lapack
-from socjax._solve import batch, pieces
+from socjax._core import batch, pieces
+from socjax._jax import lapack
 
 
 def workload(count, cones=CONTACTS, **options):
@@ -54,7 +54,7 @@ def test_cholesky_and_lu_lanes_share_a_chunk():
 
 
 def test_gradient_of_a_shared_matrix_accumulates_over_uneven_blocks(monkeypatch):
-    monkeypatch.setattr(batch, "block_size", lambda form, cpu: 4)
+    monkeypatch.setattr(batch, "_entries", lambda *_: batch._CPU_ENTRIES // 4)
     rng = np.random.default_rng(1)
     M, q, direction = np.diag([1.0, 2, 3]), rng.normal(size=(11, 3)), rng.normal(size=(3, 3))
     q[3] = np.nan

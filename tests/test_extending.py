@@ -156,7 +156,9 @@ def test_a_chain_hands_over_and_says_which_stage_took_each_step():
     "problem",
     [
         sj.AffineSOCCP([[1.0, 50, 0], [-50, 1, 0], [0, 0, 1e-3]], -POINT, K3),
-        sj.FrictionalContact(np.diag([1e4, 1, 1e-3]) + 1, -POINT, 0.3),
+        sj.FrictionalContact(
+            np.eye(6) / 100 + np.tri(6) @ np.tri(6).T, np.r_[-POINT, -9, -7, 8], 3.0
+        ),
     ],
     ids=["affine", "contact"],
 )

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from reference import K3
 
 import socjax as sj
+from socjax._core import batch
 from socjax._linalg import host
-from socjax._solve import batch
 
 EYE = np.eye(3)
 PROJECTIONS = {
@@ -38,13 +38,13 @@ def test_no_tracer_leaks(name):
 
 
 def test_every_thread_of_a_batch_keeps_the_default_device(monkeypatch):
-    seen, solve = [], batch._on_one_device
+    seen, solve = [], batch._programs
 
     def noting(*args, **options):
         seen.append(jax.default_device.value)
         return solve(*args, **options)
 
-    monkeypatch.setattr(batch, "_on_one_device", noting)
+    monkeypatch.setattr(batch, "_programs", noting)
     with jax.default_device(device := jax.devices("cpu")[0]):
         sj.solve_batch(PROJECTIONS["affine"](np.ones((4, 3))), sj.FBDescent(), progress=True)
     assert seen == [device] * 4

@@ -10,9 +10,7 @@ from numpy.testing import assert_allclose
 
 import socjax as sj
 from socjax import testproblems
-from socjax._numerics import lenient
-from socjax._solvers.block_subproblem import Block, solve_block
-from socjax._solvers.damped import Pair, natural_merit
+from socjax._papers.block_subproblem import Block, solve_block
 
 CONES = sj.Cones(free=1, nonneg=2, soc=(3, 5, 2))
 SOLUTIONS = {
@@ -28,21 +26,26 @@ TABLE_1 = [
 ]
 
 
-@lenient
-def states(problem, solver, x, y, steps):
-    """The method's form and its states, the first included."""
-    form = problem._checked(x.dtype)._form(x.dtype, "auto")
-    first = solver._init(form, x, y, form(x))
-    rest = jax.lax.scan(lambda s, _: (solver._step(form, s, True),) * 2, first, length=steps)[1]
-    return form, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+class Traced(sj.MeritNewton):
+    """With a `step` of its own, a solver shows `record` its state."""
+
+    def step(self, form, x, state):
+        return super().step(form, x, state)
 
 
 def test_merit_newton_reproduces_the_merit_column_of_table_1():
-    start = jnp.full(5, 100.0)
-    form, path = states(testproblems.hayashi_problem(3), sj.MeritNewton(), start, -start, 23)
-    merits = jax.vmap(lambda *w: natural_merit(form, Pair(*w)))(path.x, path.y, path.fx)
+    problem, start = testproblems.hayashi_problem(3), np.full(5, 100.0)
+    form = sj.standard_form(problem)
+
+    def record(x, state):
+        error = jnp.append(x - form.project(x - state.y), form(x) - state.y)
+        return error @ error / 2, state.schedule.outer
+
+    merits, outer = sj.solve(
+        problem, Traced(), init=(start, -start), max_steps=23, record=record
+    ).trace
     assert_allclose(merits, TABLE_1, rtol=1e-3)
-    assert path.schedule.outer.tolist() == list(range(24))
+    assert outer.tolist() == list(range(24))
 
 
 @pytest.mark.parametrize("number, systems", [(1, 10), (2, 18), (3, 26)])
@@ -132,7 +135,7 @@ def test_descent_never_differentiates_f_and_finds_its_scale(solver):
 @pytest.mark.parametrize("head", [0.0, 1e-300, 1e-12, None])
 def test_block_subproblem_is_exact_also_for_r1_zero(head):
     rng, cone = np.random.default_rng(2), sj.Cones(soc=(6,))
-    solve = jax.jit(lambda A, r: solve_block(Block.of(A, 1.0, 2.0), r, jnp.bool_(True)))
+    solve = jax.jit(lambda A, r: solve_block(Block.of(A, 1.0, 2.0), r))
     for _ in range(100):
         A, r = reference.monotone(rng, cone)[0], rng.normal(size=6)
         r[0] = 3 * r[0] if head is None else head

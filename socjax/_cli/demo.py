@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from socjax._contact.problem import FrictionalContact
+from socjax._core.batch import solve_batch
 from socjax._numerics import matmul
-from socjax._problems.contact import FrictionalContact
-from socjax._solve.batch import solve_batch
 
 _GRAVITY, _TIME_STEP, _MASS = 9.81, 0.01, 2.0
 _HALF_SIDES = np.array([0.05, 0.2, 0.15])  # along the normal, down the slope and across it

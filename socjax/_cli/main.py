@@ -12,8 +12,8 @@ import jax
 import socjax
 from socjax._cli import solve_files
 from socjax._cli.interrupts import interruptible
+from socjax._core.solver import AbstractSolver
 from socjax._files.checks import MAX_SIZE
-from socjax._solvers.abstract import AbstractSolver
 
 _SOLVERS = {
     name: value

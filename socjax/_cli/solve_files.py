@@ -17,9 +17,9 @@ import numpy as np
 from tqdm import tqdm
 
 from socjax._cli.interrupts import interruptible
-from socjax._problems.program import ConeProgram
+from socjax._core.solve import solve
+from socjax._programs.problem import ConeProgram
 from socjax._solution import Solution
-from socjax._solve.single import solve
 from socjax._status import Status
 from socjax.io import read
 

@@ -1,9 +1,8 @@
-"""Per-cone arithmetic on flat vectors, at a program size independent of the number of cones."""
+"""The flat layout of second-order cones that the Jordan algebra and the merit functions use."""
 
 from collections.abc import Iterator
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +20,11 @@ class Blocks:
     """A vector cut into consecutive blocks, each a scalar head followed by a tail.
 
     Vectors have shape (size, ...) and per-block values (count, ...). The first `free` blocks are
-    unconstrained scalars. If some blocks are cones of other kinds, `general` has them all, and
-    heads and tails mean nothing in those.
+    unconstrained scalars.
     """
 
-    def __init__(self, sizes: np.ndarray, free: int, general: Any = None):
+    def __init__(self, sizes: np.ndarray, free: int):
         self.sizes = sizes
-        self.general = general
         self.free = free
         self.count = len(sizes)
         self.size = int(sizes.sum())
@@ -45,23 +42,11 @@ class Blocks:
     def is_head(self) -> np.ndarray:
         return self.starts[self.owner] == np.arange(self.size)
 
-    def where_free(self, free: Any, constrained: Array) -> Array:
+    def where_free(self, free: Array | int, constrained: Array) -> Array:
         """Choose entries or per-block values, on the last axis, by whether they are free."""
         if not self.free:
             return constrained
         return jnp.where(jnp.arange(constrained.shape[-1]) < self.free, free, constrained)
-
-    def identity(self, dtype: Any) -> Array:
-        """The Jordan identity e, with zeros for the free variables."""
-        if self.general:
-            return self.general.map(lambda kind, v: kind.identity(v), jnp.ones(self.size, dtype))
-        return self.where_free(0, self.join(jnp.ones(self.count, dtype)))
-
-    def by_kind(self, values: Any) -> Any:
-        """One number, or one for each block, as the kinds of `general` take it."""
-        if not np.ndim(values):
-            return values
-        return self.general.each(lambda kind, v: kind.peak(v), self.spread(values))
 
     def heads(self, x: Array) -> Array:
         if self._segmented:

@@ -1,10 +1,9 @@
 """The static description of a product of cones."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from socjax._cones import functions
 from socjax._cones.blocks import Blocks
 from socjax._cones.product import Product
-from socjax._numerics import lenient
+from socjax._numerics import power_of_two, standard_promotion
+from socjax._types import Tree
 
 
 @jax.tree_util.register_static
@@ -63,7 +62,7 @@ class Cones:
         With smoothing μ, a spectral value λ becomes (λ + √(λ² + 4μ²))/2 and not max(λ, 0). In an
         exponential or power cone, the point minimises ½‖p − x‖² plus μ² times a barrier.
         """
-        return _project(vectors(self, None, x=x)[1], jnp.asarray(smoothing), self)
+        return _project(vectors(self, None, x=x)[1][0], jnp.asarray(smoothing), self)
 
     @property
     def _other_sizes(self) -> list[int]:
@@ -78,14 +77,13 @@ class Cones:
 
     @cached_property
     def _blocks(self) -> Blocks:
-        """The layout, in which `zero` entries count as free."""
+        """The layout of second-order cones, in which `zero` entries count as free."""
         scalars = np.ones(self.free + self.zero + self.nonneg, int)
-        sizes = np.r_[scalars, np.array([*self.soc, *self._other_sizes], int)]
-        return Blocks(sizes, self.free + self.zero, self._product if self._other_sizes else None)
+        return Blocks(np.r_[scalars, np.array(self.soc, int)], self.free + self.zero)
 
     @cached_property
     def _constraints(self) -> Product:
-        """The kinds of cones, for a slack in K. `free` and `zero` entries are both equalities."""
+        """The cones, for a slack in K. `free` and `zero` entries are both equalities."""
         simple = Product.of(self.free + self.zero, self.nonneg, tuple(self.soc))
         if not self._other_sizes:
             return simple
@@ -126,12 +124,12 @@ class _Dual(Cones):
 
 
 @partial(jax.jit, static_argnums=2)
-@lenient
+@standard_promotion
 def _project(x: Array, smoothing: Array, cones: Cones) -> Array:
-    blocks, smoothing = cones._blocks, smoothing.astype(x.dtype)
-    unit = functions.unit(blocks, x, smoothing)
-    scale = blocks.spread(unit)
-    return cones._where_zero(0, scale * functions.project(blocks, x / scale, smoothing / unit))
+    product, smoothing = cones._product, smoothing.astype(x.dtype)
+    # Dividing by a power of two near each cone's size keeps squares in range.
+    unit = power_of_two(product.peak(jax.lax.stop_gradient(jnp.abs(x) + jnp.abs(smoothing))))
+    return cones._where_zero(0, unit * product.project(x / unit, smoothing / unit, 0.0))
 
 
 def merged(parts: Sequence[Cones]) -> tuple[Cones, tuple[int, ...]]:
@@ -145,14 +143,14 @@ def merged(parts: Sequence[Cones]) -> tuple[Cones, tuple[int, ...]]:
     return Cones(**whole), tuple(order.tolist())
 
 
-def _listed(name: str, value: Any, what: str) -> list[Any]:
+def _listed(name: str, value: Iterable[Tree], what: str) -> list[Tree]:
     try:
         return list(value)
     except TypeError:
         raise TypeError(f"{name} must list {what}; got {value!r}") from None
 
 
-def _exponent(value: Any) -> float:
+def _exponent(value: float) -> float:
     if (
         isinstance(value, str | jax.core.Tracer)
         or np.ndim(value)
@@ -164,7 +162,7 @@ def _exponent(value: Any) -> float:
     return float(value)
 
 
-def _count(name: str, value: Any, least: int) -> int:
+def _count(name: str, value: int, least: int) -> int:
     try:
         count = operator.index(value)
     except TypeError:
@@ -174,8 +172,10 @@ def _count(name: str, value: Any, least: int) -> int:
     return count
 
 
-@lenient
-def vectors(cones: Cones | None, user: str | None, /, **named: Any) -> tuple[Any, ...]:
+@standard_promotion
+def vectors(
+    cones: Cones | None, user: str | None, /, **named: ArrayLike
+) -> tuple[Cones, list[Array]]:
     """Check vectors against `cones` (by default one cone); return it and them, in one dtype.
 
     `user` names the caller, if it is defined only for second-order cones.
@@ -194,4 +194,5 @@ def vectors(cones: Cones | None, user: str | None, /, **named: Any) -> tuple[Any
         cones = cones or Cones(soc=(len(array),))
         if len(array) != cones.size:
             raise ValueError(f"{name} has {len(array)} entries, but {cones} has {cones.size}")
-    return (cones, *(array.astype(dtype) for array in arrays.values()))
+    assert cones is not None
+    return cones, [array.astype(dtype) for array in arrays.values()]

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
+from socjax._cones.nonsymmetric import Nonsymmetric, constant, excess
 from socjax._cones.roots import positive_root
 from socjax._cones.space import entries, vector
-from socjax._cones.triple import Triple, constant, excess
 
 _CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
 _NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
-class Exponential(Triple):
+class Exponential(Nonsymmetric):
     sheared = True
 
     def centre(self, like: Array) -> Array:
@@ -47,7 +47,7 @@ class Exponential(Triple):
         ratio = jnp.log(z / y)
         return y * ratio - x, vector(-jnp.ones_like(x), ratio - 1, y / z)
 
-    def shadow(self, s: Array) -> Array:
+    def minus_gradient(self, s: Array) -> Array:
         (_, y, z), (slack, gradient) = entries(s), self._slack(s)
         return gradient / slack + vector(jnp.zeros_like(y), 1 / y, 1 / z)
 

@@ -2,22 +2,14 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from socjax._cones.blocks import Blocks
-from socjax._cones.kind import Kind
-from socjax._numerics import (
-    Scalar,
-    epsilon,
-    hypotenuse,
-    power_of_two,
-    safe_divide,
-    safe_sqrt,
-)
+from socjax._numerics import epsilon, power_of_two, safe_divide, safe_sqrt
+from socjax._types import Scalar
 
 
 def unit(blocks: Blocks, *values: Scalar) -> Array:
@@ -29,37 +21,6 @@ def unit(blocks: Blocks, *values: Scalar) -> Array:
 def product(blocks: Blocks, x: Array, y: Array) -> Array:
     x0, y0 = blocks.heads(x), blocks.heads(y)
     return blocks.join(x0 * y0 + blocks.tail_dot(x, y), (x0, y), (y0, x))
-
-
-def project(blocks: Blocks, z: Array, mu: Scalar, kink: Scalar = 0.0) -> Array:
-    """The square-root smoothing of the projection. μ is one number, or one for each block.
-
-    Spectral values within `kink` of 0 count as 0, where the projection's slope is taken as ½.
-    """
-    simple = _project_simple(blocks, z, mu, kink)
-    if not blocks.general:
-        return simple
-
-    def of(kind: Any, simple: Array, *own: Any) -> Array:
-        return simple if type(kind).project is Kind.project else kind.project(*own)
-
-    return blocks.general.map(of, simple, z, blocks.by_kind(mu), blocks.by_kind(kink))
-
-
-def _project_simple(blocks: Blocks, z: Array, mu: Scalar, kink: Scalar) -> Array:
-    head, square = blocks.heads(z), blocks.tail_dot(z, z)
-    # Near the axis, expand in radius², since the radius itself has no derivative there.
-    centre = hypotenuse(head, 2 * mu)
-    near = square <= epsilon(z) ** 0.5 * centre**2
-    radius = safe_sqrt(jnp.where(near, 0, square))
-    curvature = jnp.where(near, safe_divide(square, centre) * safe_divide(2 * mu, centre) ** 2, 0)
-    plus, total = curvature / 2, curvature
-    for value in (head - radius, head + radius):
-        value -= jax.lax.stop_gradient(jnp.where(jnp.abs(value) <= kink, value, 0))
-        root = hypotenuse(value, 2 * mu)
-        plus += jnp.where(value < 0, safe_divide(2 * mu**2, root - value), (root + value) / 2)
-        total += root
-    return blocks.join(blocks.where_free(head, plus / 2), (safe_divide(plus, total, 0.5), z))
 
 
 def lift(blocks: Blocks, fn: Callable[[Array], Array], z: Array) -> Array:

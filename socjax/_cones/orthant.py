@@ -2,25 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from socjax._cones.kind import Kind, Mismatch
-from socjax._numerics import Scalar, epsilon, hypotenuse
+from socjax._cones.cone import Cone, Direction, Mismatch
+from socjax._numerics import epsilon, hypotenuse, safe_divide
+from socjax._types import Scalar
 
 
 class Diagonal(NamedTuple):
     values: Array
 
-    def apply(self, kind: Any, v: Array) -> Array:
+    def apply(self, cone: Cone, v: Array) -> Array:
         return self.values * v
 
     def map(self, fn: Callable[[Array], Array]) -> "Diagonal":
         return Diagonal(fn(self.values))
 
-    def low_rank(self, kind: Any) -> tuple[Array, ...]:
+    def low_rank(self, cone: Cone) -> tuple[Array, ...]:
         return (self.values,)
 
 
@@ -29,6 +30,13 @@ def split_values(z: Array, mu: Scalar) -> tuple[Array, Array]:
     large = (jnp.abs(z) + hypotenuse(z, 2 * mu)) / 2
     small = mu * mu / jnp.maximum(large, jnp.finfo(z.dtype).tiny)
     return jnp.where(z > 0, large, small), jnp.where(z > 0, small, large)
+
+
+def plus(value: Array, mu: Scalar, kink: Scalar) -> tuple[Array, Array]:
+    """(λ + √(λ² + 4μ²))/2 and that root, with derivatives of any order."""
+    value -= lax.stop_gradient(jnp.where(jnp.abs(value) <= kink, value, 0))
+    root = hypotenuse(value, 2 * mu)
+    return jnp.where(value < 0, safe_divide(2 * mu**2, root - value), (root + value) / 2), root
 
 
 def snapped(z: Array, kink: Array | None) -> Array:
@@ -41,37 +49,34 @@ def stiffness(y: Array, s: Array) -> Array:
     return jnp.where(y == s, 1, s / jnp.maximum(y, floor))
 
 
-class _Barrier(NamedTuple):
-    """An aim is g, and a move is (dy, ds)."""
+class _Scaling(NamedTuple):
+    """A right-hand side is g, and a direction is (dy, ds)."""
 
     y: Array
     s: Array
-    weight: Diagonal
+    H: Diagonal
 
-    def affine_aim(self) -> Array:
-        return -self.s
+    def combined_rhs(self, direction: Direction, sigma_mu: Scalar, damping: Scalar) -> Array:
+        return (sigma_mu - damping * direction[0] * direction[1]) / self.y - self.s
 
-    def corrected_aim(self, move: Any, goal: Array, trust: Scalar) -> Array:
-        return (goal - trust * move[0] * move[1]) / self.y - self.s
+    def offset(self, rhs: Array) -> Array:
+        return rhs
 
-    def offset(self, aim: Array) -> Array:
-        return aim
+    def direction(self, rhs: Array, dy: Array) -> Direction:
+        return dy, rhs - self.H.values * dy
 
-    def move(self, aim: Array, dy: Array) -> Any:
-        return dy, aim - self.weight.values * dy
-
-    def taken(self, dy: Array, ds: Array) -> Any:
+    def direction_of(self, dy: Array, ds: Array) -> Direction:
         return dy, ds
 
-    def slack_change(self, move: Any) -> Array:
-        return move[1]
+    def slack_change(self, direction: Direction) -> Array:
+        return direction[1]
 
-    def speed(self, move: Any) -> Array:
-        return -jnp.minimum(move[0] * self.weight.values, move[1]) / self.s
+    def inverse_step(self, direction: Direction) -> Array:
+        return -jnp.minimum(direction[0] * self.H.values, direction[1]) / self.s
 
 
 @dataclass(frozen=True)
-class Orthant(Kind):
+class Orthant(Cone):
     size: int
 
     @property
@@ -87,6 +92,12 @@ class Orthant(Kind):
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         return split_values(z, mu)
 
+    def nearest(self, z: Array) -> Array:
+        return jnp.maximum(z, 0)
+
+    def project(self, z: Array, mu: Scalar, kink: Scalar) -> Array:
+        return plus(z, mu, kink)[0]
+
     def mismatch(self, y: Array, s: Array, mu: Scalar | None) -> Mismatch:
         error = jnp.minimum(y, s)
         if mu is not None:
@@ -96,5 +107,5 @@ class Orthant(Kind):
     def linearise(self, z: Array, mu: Array, kink: Array | None) -> Diagonal:
         return Diagonal(stiffness(*split_values(snapped(z, kink), mu)))
 
-    def barrier(self, y: Array, s: Array) -> _Barrier:
-        return _Barrier(y, s, Diagonal(s / y))
+    def nt_scaling(self, y: Array, s: Array) -> _Scaling:
+        return _Scaling(y, s, Diagonal(s / y))

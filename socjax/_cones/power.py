@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from socjax._cones.nonsymmetric import Nonsymmetric, constant, excess
 from socjax._cones.roots import positive_root
 from socjax._cones.space import entries, vector
-from socjax._cones.triple import Triple, constant, excess
 from socjax._numerics import epsilon
 
 _NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
-class Power(Triple):
+class Power(Nonsymmetric):
     exponents: tuple[float, ...]
 
     def _weights(self, like: Array) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ class Power(Triple):
         ratio = jnp.where(of_s == 1, excess(v, u, one) / excess(u, v, one), of_s)
         return vector(ratio**-beta, ratio**alpha, one), jnp.zeros_like(s)
 
-    def shadow(self, s: Array) -> Array:
+    def minus_gradient(self, s: Array) -> Array:
         (x, y, z), (alpha, beta) = entries(s), self._weights(s)
         mean = self._mean(x, y)
         above, below = 1 / (mean - z), 1 / (mean + z)

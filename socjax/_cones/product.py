@@ -1,73 +1,78 @@
-"""A product of kinds of cones, which works on flat vectors."""
+"""A product of cones, which works on flat vectors."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import accumulate, groupby
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from socjax._cones.cone import Cone, SymmetricMap
 from socjax._cones.exponential import Exponential
-from socjax._cones.kind import Kind, Weight
 from socjax._cones.orthant import Orthant
 from socjax._cones.power import Power
 from socjax._cones.second_order import Ragged, SecondOrder
-from socjax._cones.semidefinite import Semidefinite
+from socjax._cones.semidefinite import Congruence, Semidefinite
 from socjax._cones.zero import Zero
-from socjax._rows import Op, fold, stack, take
+from socjax._indexing import stack, take
+from socjax._jax.pytrees import register
+from socjax._types import PyTree, Scalar, Tree
 
 # Each run of equal sizes is code of its own. Beyond this many, a ragged run is less code.
 _MOST_RUNS = 3
 
-Weights = Sequence[Weight]
+Parts = Array | float | list[PyTree] | None
+"""A flat vector, one number for all entries, a list with an item for each factor, or nothing."""
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Product:
-    kinds: tuple[Kind, ...]
+    factors: tuple[Cone, ...]
     order: tuple[int, ...] | None = None
-    """The rows of the kinds, one kind after another, unless they lie so already."""
+    """The rows of the factors, one factor after another, unless they lie so already."""
 
     @staticmethod
     @lru_cache(maxsize=256)
     def of(zero: int, nonneg: int, soc: tuple[int, ...]) -> "Product":
         runs = [tuple(run) for _, run in groupby(soc)]
-        kinds: list[Kind] = [Zero(zero), Orthant(nonneg)]
+        factors: list[Cone] = [Zero(zero), Orthant(nonneg)]
         if len(runs) > _MOST_RUNS:
-            kinds.append(Ragged(soc))
+            factors.append(Ragged(soc))
         else:
-            kinds += [SecondOrder(run) if run[0] > 1 else Orthant(len(run)) for run in runs]
-        return Product(tuple(kind for kind in kinds if kind.size) or (Zero(0),))
+            factors += [SecondOrder(run) if run[0] > 1 else Orthant(len(run)) for run in runs]
+        return Product(tuple(cone for cone in factors if cone.size) or (Zero(0),))
 
     def extended(self, psd: tuple[int, ...], exp: int, power: tuple[float, ...]) -> "Product":
-        """With these cones after its own. Matrices of one order are one kind, wherever they lie."""
+        """With these cones after its own. Matrices of one order are one factor."""
         orders = np.array(psd, int)
         by_entry, (sizes, counts) = (
             orders.repeat(orders * (orders + 1) // 2),
             np.unique(orders, return_counts=True),
         )
         pairs = zip(counts.tolist(), sizes.tolist(), strict=True)
-        kinds = [*self.kinds, *(Semidefinite(*pair) for pair in pairs)]
-        kinds += [Exponential(exp, False), Power(len(power), False, power)]
-        whole = Product(tuple(kind for kind in kinds if kind.size))
+        factors = [*self.factors, *(Semidefinite(*pair) for pair in pairs)]
+        factors += [Exponential(exp, False), Power(len(power), False, power)]
+        whole = Product(tuple(cone for cone in factors if cone.size))
         order = np.arange(whole.size)
         order[self.size : self.size + len(by_entry)] = self.size + np.argsort(
             by_entry, kind="stable"
         )
-        return whole if (np.diff(order) > 0).all() else Product(whole.kinds, tuple(order.tolist()))
+        return (
+            whole if (np.diff(order) > 0).all() else Product(whole.factors, tuple(order.tolist()))
+        )
 
     def after(self, free: int) -> "Product":
         """With this many equalities first."""
         order = self.order and (*range(free), *(free + row for row in self.order))
-        return Product((Zero(free), *self.kinds), order)
+        return Product((Zero(free), *self.factors), order)
 
     def swapped(self) -> "Product":
-        return Product(tuple(kind.swapped() for kind in self.kinds), self.order)
+        return Product(tuple(cone.swapped() for cone in self.factors), self.order)
 
     @cached_property
     def _rows(self) -> np.ndarray:
@@ -75,7 +80,7 @@ class Product:
 
     @cached_property
     def starts(self) -> list[int]:
-        return [0, *accumulate(kind.size for kind in self.kinds)]
+        return [0, *accumulate(cone.size for cone in self.factors)]
 
     @property
     def size(self) -> int:
@@ -83,132 +88,184 @@ class Product:
 
     @property
     def degree(self) -> int:
-        return sum(kind.degree for kind in self.kinds)
+        return sum(cone.degree for cone in self.factors)
 
     @cached_property
     def is_equality(self) -> np.ndarray:
-        return np.concatenate([np.full(kind.size, not kind.degree) for kind in self.kinds])
+        return np.concatenate([np.full(cone.size, not cone.degree) for cone in self.factors])
 
     @cached_property
     def coupled(self) -> tuple[np.ndarray, np.ndarray]:
-        """The entries whose weight has terms of low rank, and the number of each one's cone."""
+        """The entries whose H has terms of low rank, and the number of each one's cone."""
         rows, owners, count = [np.zeros(0, int)], [np.zeros(0, int)], 0
-        for kind, start in zip(self.kinds, self.starts, strict=False):
-            if kind.owner is not None:
-                rows.append(start + np.arange(kind.size))
-                owners.append(count + kind.owner)
-                count += int(kind.owner[-1]) + 1
+        for cone, start in zip(self.factors, self.starts, strict=False):
+            if cone.owner is not None:
+                rows.append(start + np.arange(cone.size))
+                owners.append(count + cone.owner)
+                count += int(cone.owner[-1]) + 1
         return np.concatenate(rows), np.concatenate(owners)
 
     @cached_property
     def is_curved(self) -> np.ndarray:
         """Whether each entry is in a cone with others."""
         return np.concatenate(
-            [np.full(kind.size, kind.owner is not None or kind.block > 0) for kind in self.kinds]
+            [np.full(cone.size, cone.owner is not None or cone.block > 0) for cone in self.factors]
         )
 
     @cached_property
-    def is_skewed(self) -> np.ndarray:
+    def is_nonsymmetric(self) -> np.ndarray:
         """Whether each entry is in a cone that is not its own dual."""
-        return np.concatenate([np.full(kind.size, kind.swapped() != kind) for kind in self.kinds])
+        return np.concatenate([np.full(cone.size, cone.swapped() != cone) for cone in self.factors])
 
     @cached_property
     def sheared(self) -> np.ndarray:
         """The entries to which a `balancing` may add a multiple of the next."""
-        pairs = zip(self.kinds, self.starts, strict=False)
+        pairs = zip(self.factors, self.starts, strict=False)
         rows = [row for k, start in pairs if k.sheared for row in range(start, start + k.size, 3)]
         return np.array(rows, np.int32)
 
     @cached_property
     def block_positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of the strict upper triangles of the weights' dense blocks."""
+        """The rows and columns of the strict upper triangles of H's dense blocks."""
         found = [np.zeros((2, 0), np.int32)]
-        for kind, start in zip(self.kinds, self.starts, strict=False):
-            if kind.block:
-                rows = self._rows[start : start + kind.size].reshape(-1, kind.block)
-                found.append(np.stack([rows[:, k].ravel() for k in np.triu_indices(kind.block, 1)]))
+        for cone, start in zip(self.factors, self.starts, strict=False):
+            if cone.block:
+                rows = self._rows[start : start + cone.size].reshape(-1, cone.block)
+                found.append(np.stack([rows[:, k].ravel() for k in np.triu_indices(cone.block, 1)]))
         first, second = np.concatenate(found, 1)
         return first, second
 
-    def parts(self, *vectors: Any) -> Iterator[tuple[Any, ...]]:
-        """Each kind, with its shaped part of each vector.
+    @cached_property
+    def count(self) -> int:
+        """The number of cones, of which each scalar is one."""
+        scalars = int((~self.is_curved).sum())
+        matrices = sum(cone.size // cone.block for cone in self.factors if cone.block)
+        return scalars + matrices + len(np.bincount(self.coupled[1]))
 
-        A vector may also be None, a number, one row for all entries, or a list of the parts.
-        """
-        for index, kind in enumerate(self.kinds):
-            rows: Any = slice(*self.starts[index : index + 2])
-            rows = self._rows[rows] if self.order and kind.block else rows
-            yield kind, *(_part(v, kind, index, rows, self.size) for v in vectors)
+    def each(self, fn: Callable[..., Tree], *vectors: Parts) -> list[Tree]:
+        """fn(cone, *its shaped part of each vector) for each factor."""
+        results = []
+        for index, cone in enumerate(self.factors):
+            span = slice(*self.starts[index : index + 2])
+            rows = self._rows[span] if self.order and cone.block else span
+            results.append(fn(cone, *(_part(v, cone, index, rows) for v in vectors)))
+        return results
 
-    def each(self, fn: Callable[..., Any], *vectors: Any) -> list[Any]:
-        """fn(kind, *parts) for each kind."""
-        return [fn(*part) for part in self.parts(*vectors)]
+    def per_cone(self, v: Scalar | None) -> Parts:
+        """One number, or a vector that repeats each cone's, as its methods take it."""
+        return v if v is None or not np.ndim(v) else self.each(lambda cone, v: cone.peak(v), v)
 
     def join(self, parts: Sequence[Array]) -> Array:
         """The flat vector with these parts, with a cone's value repeated over its entries."""
-        flat = stack(*(kind.flat(part) for kind, part in zip(self.kinds, parts, strict=True)))
+        flat = stack(*(cone.flat(part) for cone, part in zip(self.factors, parts, strict=True)))
         return take(flat, np.argsort(self._rows).astype(np.int32)) if self.order else flat
 
     def cells(self, parts: Sequence[Array]) -> Array:
         """The parts' values for each cone, stacked."""
-        return stack(*(kind.cells(part) for kind, part in zip(self.kinds, parts, strict=True)))
+        return stack(*(cone.cells(part) for cone, part in zip(self.factors, parts, strict=True)))
 
-    def fold(self, op: Op, parts: Sequence[Array]) -> Array:
-        """Reduce the parts' values for each cone to one."""
-        pairs = zip(self.kinds, parts, strict=True)
-        return reduce(op, (fold(op, kind.cells(part)) for kind, part in pairs))
+    def max(self, parts: Sequence[Array]) -> Array:
+        """The largest of the parts' values for each cone."""
+        return self.cells(parts).max(initial=-jnp.inf)
 
-    def map(self, fn: Callable[..., Array], *vectors: Any) -> Array:
+    def map(self, fn: Callable[..., Array], *vectors: Parts) -> Array:
         return self.join(self.each(fn, *vectors))
 
     def peak(self, v: Array) -> Array:
         """At each entry, the largest magnitude in its cone."""
-        return self.map(lambda kind, v: kind.peak(v), v)
+        return self.map(lambda cone, v: cone.peak(v), v)
 
-    def split(self, z: Array, mu: Any) -> tuple[Array, Array]:
-        y, s = zip(*self.each(lambda kind, z, mu: kind.split(z, mu), z, mu), strict=True)
-        return self.join(y), self.join(s)
+    def peaks(self, v: Array) -> Array:
+        """The same, as `cells`."""
+        return self.cells(self.each(lambda cone, v: cone.peak(v), v))
 
-    def start(self, z: Array, mu: Any) -> tuple[Array, Array]:
-        y, s = zip(*self.each(lambda kind, z, mu: kind.start(z, mu), z, mu), strict=True)
-        return self.join(y), self.join(s)
-
-    def linearise(self, z: Array, mu: Any, kink: Array | None = None) -> Weights:
-        kinks = None if kink is None else self.each(lambda kind, v: kind.peak(v), kink)
-        return self.each(lambda kind, *parts: kind.linearise(*parts), z, mu, kinks)
+    def depth(self, s: Array) -> Array:
+        """At each entry, how far s lies inside its cone."""
+        return self.map(lambda cone, s: cone.depth(s), s)
 
     def violation(self, s: Array) -> Array:
         """How far s is outside the cones; negative if inside all."""
-        return self.fold(jnp.maximum, self.each(lambda kind, s: -kind.depth(s), s))
+        return self.max(self.each(lambda cone, s: -cone.depth(s), s))
 
-    def within_reach(self, s: Array, far: Any) -> Array:
+    def identity(self, like: Array) -> Array:
+        return self.map(lambda cone, v: cone.identity(v), like)
+
+    def where_free(self, free: ArrayLike, other: Array) -> Array:
+        """`free` at the unknowns that are free, whose slacks are equalities."""
+        return jnp.where(self.is_equality, free, other) if self.is_equality.any() else other
+
+    def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
+        """The y and s with y − s = z and y∘s = μ²e. It is not meant to be differentiated."""
+        pairs = self.each(lambda cone, z, mu: cone.split(z, mu), z, self.per_cone(mu))
+        return self.join([y for y, _ in pairs]), self.join([s for _, s in pairs])
+
+    def start(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
+        pairs = self.each(lambda cone, z, mu: cone.start(z, mu), z, mu)
+        return self.join([y for y, _ in pairs]), self.join([s for _, s in pairs])
+
+    def project(self, z: Array, mu: Scalar, kink: Scalar) -> Array:
+        """The y of `split`, with derivatives of any order."""
+        widths = self.per_cone(mu), self.per_cone(kink)
+        return self.map(lambda cone, *parts: cone.project(*parts), z, *widths)
+
+    def linearise(self, z: Array, mu: Scalar, kink: Array | None = None) -> "BlockDiagonal":
+        widths = self.per_cone(mu), self.per_cone(kink)
+        return BlockDiagonal(self, self.each(lambda cone, *own: cone.linearise(*own), z, *widths))
+
+    def within_reach(self, s: Array, far: Scalar) -> Array:
         """s, but far·e in the cones that it lies deeper in."""
         return self.map(
-            lambda kind, s, far: jnp.where(kind.depth(s) > far, far * kind.identity(s), s), s, far
+            lambda cone, s: jnp.where(cone.depth(s) > far, far * cone.identity(s), s), s
         )
 
-    def apply(self, weights: Weights, v: Array) -> Array:
-        return self.map(lambda kind, weight, v: weight.apply(kind, v), list(weights), v)
 
-    def low_rank(self, weights: Weights) -> tuple[Array, list[Array], list[Array]]:
-        """The diagonal of H, the `coupled` entries of its vectors a and b, and its entries at
+@register
+@dataclass(frozen=True)
+class BlockDiagonal:
+    """A symmetric map that acts on each cone by itself."""
+
+    cones: Product
+    blocks: list[SymmetricMap]
+
+    def __call__(self, v: Array) -> Array:
+        """Apply the map to a vector, or to each column of a matrix."""
+        blocks = jax.tree.map(lambda a: a[..., None], self.blocks) if v.ndim > 1 else self.blocks
+        return self.cones.map(lambda cone, block, v: block.apply(cone, v), blocks, v)
+
+    def map(self, fn: Callable[[Array], Array]) -> "BlockDiagonal":
+        """The map with fn of each eigenvalue."""
+        return replace(self, blocks=[block.map(fn) for block in self.blocks])
+
+    def combined(self, fn: Callable[[Array, Array], Array], values: Array) -> "BlockDiagonal":
+        """The map with fn of each eigenvalue and of its cone's entry of `values`."""
+
+        def block(cone: Cone, H: SymmetricMap, own: Array) -> SymmetricMap:
+            return H.map(lambda h: fn(h, own if h.ndim == own.ndim else own[:, None]))
+
+        return replace(
+            self, blocks=self.cones.each(block, self.blocks, self.cones.per_cone(values))
+        )
+
+    def limited(self) -> "BlockDiagonal":
+        return replace(self, blocks=self.cones.each(lambda cone, H: cone.limited(H), self.blocks))
+
+    def low_rank(self) -> tuple[Array, list[Array], list[Array]]:
+        """The diagonal, the `coupled` entries of the vectors a and b, and the entries at
         `block_positions`. The last two are in pieces, of which there may be none."""
-        diagonals, vectors, blocks = [], [], []
-        for kind, weight in self.parts(list(weights)):
-            diagonal, *own = weight.low_rank(kind)
-            if kind.block:
-                dense, index = weight.blocks(kind), np.arange(kind.block)
+        diagonals, vectors, triangles = [], [], list[Array]()
+        for cone, block in zip(self.cones.factors, self.blocks, strict=True):
+            diagonal, *own = block.low_rank(cone)
+            if isinstance(block, Congruence) and isinstance(cone, Semidefinite):
+                dense, index = block.blocks(cone), np.arange(cone.block)
                 diagonal = dense[:, index, index]
-                blocks.append(jax.lax.collapse(dense[:, *np.triu_indices(kind.block, 1)], 0, 2))
+                triangles.append(dense[:, *np.triu_indices(cone.block, 1)].ravel())
             diagonals.append(diagonal)
-            vectors += [[kind.flat(part) for part in own]] if own else []
+            vectors += [[cone.flat(part) for part in own]] if own else []
         pairs = zip(*vectors, strict=True)
-        return self.join(diagonals), [stack(*parts) for parts in pairs], blocks
+        return self.cones.join(diagonals), [stack(*parts) for parts in pairs], triangles
 
 
-def _part(v: Any, kind: Kind, index: int, rows: Any, size: int) -> Any:
+def _part(v: Parts, cone: Cone, index: int, rows: slice | np.ndarray) -> PyTree:
     if isinstance(v, list):
         return v[index]
-    if v is None or not np.ndim(v):
-        return v
-    return kind.shaped(v[rows] if len(v) == size else v)
+    return v if v is None or isinstance(v, int | float) or not v.ndim else cone.shaped(v[rows])

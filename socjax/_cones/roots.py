@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from socjax._numerics import epsilon, lenient
-from socjax._sealed import sealed
+from socjax._jax.opaque import opaque_call
+from socjax._numerics import epsilon, standard_promotion
 
 Equation = Callable[[Array, Array, Array], Array]
+_Search = tuple[Array, ...]  # the count, t, its bracket and the last two steps
 
 _MOST_STEPS = 100  # Bisection alone needs 60.
 _END = 0.3  # This close to the top of its bracket, a root no longer matters.
@@ -20,13 +20,13 @@ _END = 0.3  # This close to the top of its bracket, a root no longer matters.
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def scalar_root(equation: Equation, bracket: tuple[float, float], v: Array, mu: Array) -> Array:
     """Where equation(t, v, μ) changes from negative to positive, or else an end of the bracket."""
-    return sealed(partial(_search, equation, bracket), v, mu)
+    return opaque_call(partial(_search, equation, bracket), v, mu)
 
 
 def _search(equation: Equation, bracket: tuple[float, float], v: Array, mu: Array) -> Array:
     eps = epsilon(v)
 
-    def improve(carry: Any) -> Any:
+    def improve(carry: _Search) -> _Search:
         count, t, low, high, last, before = carry
         value, slope = _with_slope(equation, t, v, mu)
         low, high = jnp.where(value < 0, t, low), jnp.where(value < 0, high, t)
@@ -40,17 +40,29 @@ def _search(equation: Equation, bracket: tuple[float, float], v: Array, mu: Arra
         moved = jnp.where(last == 0, t, t + step)
         return count + 1, moved, low, high, jnp.where(settled, 0, jnp.abs(step)), last
 
-    def going(carry: Any) -> Array:
+    def going(carry: _Search) -> Array:
         return (carry[0] < _MOST_STEPS) & (carry[4] > 0).any()
 
     zero = jnp.zeros_like(v[:, :1] + mu)
-    start = 0, zero, zero + bracket[0], zero + bracket[1], zero + jnp.inf, zero + jnp.inf
+    start: _Search = (
+        jnp.int32(0),
+        zero,
+        zero + bracket[0],
+        zero + bracket[1],
+        zero + jnp.inf,
+        zero + jnp.inf,
+    )
     return lax.while_loop(going, improve, start)[1]
 
 
 @scalar_root.defjvp
-@lenient
-def _root_jvp(equation: Equation, bracket: tuple[float, float], primals: Any, tangents: Any) -> Any:
+@standard_promotion
+def _root_jvp(
+    equation: Equation,
+    bracket: tuple[float, float],
+    primals: tuple[Array, Array],
+    tangents: tuple[Array, Array],
+) -> tuple[Array, Array]:
     t = scalar_root(equation, bracket, *primals)
     slope = _with_slope(equation, t, *primals)[1]
     free = (t > bracket[0] + _END / 30) & (t < bracket[1] - _END) & (slope > 0)

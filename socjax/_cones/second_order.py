@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from socjax import _tolerances as tolerances
-from socjax._cones.kind import Kind, Mismatch
-from socjax._cones.orthant import snapped, split_values, stiffness
-from socjax._numerics import Scalar, epsilon
-from socjax._rows import Op, Segments, column, fold, take
+from socjax._cones.cone import Cone, Direction, Mismatch, SymmetricMap
+from socjax._cones.orthant import plus, snapped, split_values, stiffness
+from socjax._indexing import Op, Segments, column, fold, take
+from socjax._numerics import epsilon, hypotenuse, safe_divide, safe_sqrt
+from socjax._types import Scalar
 
 
 class Spectral(NamedTuple):
@@ -25,108 +26,104 @@ class Spectral(NamedTuple):
     axis: Array
     values: Array  # low, rest and high, side by side
 
-    def apply(self, kind: "SecondOrder", v: Array) -> Array:
-        low, rest, high = _apart(self.values)
-        head, along = kind.head(v), kind.tail_dot(self.axis, v)
+    def apply(self, cone: "SecondOrder", v: Array) -> Array:
+        low, rest, high = _columns(self.values)
+        head, along = cone.head(v), cone.tail_dot(self.axis, v)
         down, up = low * (head - along) / 2, high * (head + along) / 2
-        return kind.join(up + down, rest * v + (up - down - rest * along) * self.axis)
+        return cone.join(up + down, rest * v + (up - down - rest * along) * self.axis)
 
     def map(self, fn: Callable[[Array], Array]) -> "Spectral":
         return Spectral(self.axis, fn(self.values))
 
-    def low_rank(self, kind: "SecondOrder") -> tuple[Array, ...]:
-        down, up = _apart(jnp.sqrt(jnp.maximum(self.values[:, 1:] - self.values[:, :2], 0) / 2))
+    def low_rank(self, cone: "SecondOrder") -> tuple[Array, ...]:
+        down, up = _columns(jnp.sqrt(jnp.maximum(self.values[:, 1:] - self.values[:, :2], 0) / 2))
         return (
             self.values[:, 1:2],
-            kind.join(up, up * self.axis),
-            kind.join(down, -down * self.axis),
+            cone.join(up, up * self.axis),
+            cone.join(down, -down * self.axis),
         )
 
 
-def _together(*values: Array) -> Array:
-    """Values of each cone, side by side. XLA compiles a kernel for each root or quotient that is
-    used twice, and this makes one of several."""
+def side_by_side(*values: Array) -> Array:
+    """Values of each cone, side by side, so that one root or quotient serves them all."""
     return jnp.concatenate(jnp.broadcast_arrays(*values), 1)
 
 
-def _apart(values: Array) -> list[Array]:
+def _columns(values: Array) -> list[Array]:
     return jnp.split(values, values.shape[1], 1)
 
 
-class _Barrier(NamedTuple):
-    """Nesterov and Todd's scaling W, with W·y = W⁻¹·s = `middle`.
+class _Scaling(NamedTuple):
+    """Nesterov and Todd's scaling W, with W·y = W⁻¹·s = `lam`.
 
-    An aim is W⁻¹·g, and a move is (W·dy, W⁻¹·ds).
+    A right-hand side is W⁻¹·g, and a direction is (W·dy, W⁻¹·ds).
     """
 
-    kind: "SecondOrder"
+    cone: "SecondOrder"
     point: Array  # W is `ratio` times the hyperbolic rotation that takes e to this point
     ratio: Array
-    middle: Array
-    reciprocals: Array  # of 1 + point₀, middle₀, d and middle₀ + d, where d² = det(middle)
+    lam: Array
+    reciprocals: Array  # of 1 + point₀, middle₀, d and middle₀ + d, where d² = det(lam)
 
     @property
-    def weight(self) -> Spectral:
-        axis, radius = self.kind.polar(self.point)
-        stretch, rest = (self.kind.head(self.point) + radius) ** 2, self.ratio**2
-        return Spectral(axis, _together(rest / stretch, rest, rest * stretch))
+    def H(self) -> Spectral:
+        axis, radius = self.cone.polar(self.point)
+        stretch, rest = (self.cone.head(self.point) + radius) ** 2, self.ratio**2
+        return Spectral(axis, side_by_side(rest / stretch, rest, rest * stretch))
 
     def scale(self, v: Array) -> Array:
-        kind, corner = self.kind, self.kind.head(self.point)
-        head, along = kind.head(v), kind.tail_dot(self.point, v)
+        cone, corner = self.cone, self.cone.head(self.point)
+        head, along = cone.head(v), cone.tail_dot(self.point, v)
         tail = v + (head + along * self.reciprocals[:, :1]) * self.point
-        return self.ratio * kind.join(corner * head + along, tail)
+        return self.ratio * cone.join(corner * head + along, tail)
 
     @property
     def _least_share(self) -> Array:
         """The share of y∘s that a step keeps. Rounding would put a pair with less on the boundary,
         and stop the cones in which both tend to 0 and which need a far smaller gap."""
-        return epsilon(self.point) ** 0.85 * self.kind.head(self.point) ** 2
+        return epsilon(self.point) ** 0.85 * self.cone.head(self.point) ** 2
 
-    def affine_aim(self) -> Array:
-        return self.middle * jnp.minimum(self._least_share - 1, 0)
+    def combined_rhs(self, direction: Direction, sigma_mu: Scalar, damping: Scalar) -> Array:
+        cone, lam, a, b = self.cone, self.lam, damping * direction[0], direction[1]
+        sigma_mu = jnp.maximum(sigma_mu, self._least_share * cone.head(lam) ** 2)
+        head = sigma_mu - cone.head(a) * cone.head(b) - cone.tail_dot(a, b)
+        tail = -cone.head(a) * b - cone.head(b) * a
+        _, per_head, per_size, _ = _columns(self.reciprocals)
+        # The t with lam∘t = (head, tail).
+        first = (cone.head(lam) * head - cone.tail_dot(lam, tail)) * per_size**2
+        return cone.join(first, (tail - first * lam) * per_head) - lam
 
-    def corrected_aim(self, move: Any, goal: Array, trust: Scalar) -> Array:
-        kind, middle, a, b = self.kind, self.middle, trust * move[0], move[1]
-        goal = jnp.maximum(goal, self._least_share * kind.head(middle) ** 2)
-        head = goal - kind.head(a) * kind.head(b) - kind.tail_dot(a, b)
-        tail = -kind.head(a) * b - kind.head(b) * a
-        _, per_head, per_size, _ = _apart(self.reciprocals)
-        # The t with middle∘t = (head, tail).
-        first = (kind.head(middle) * head - kind.tail_dot(middle, tail)) * per_size**2
-        return kind.join(first, (tail - first * middle) * per_head) - middle
+    def offset(self, rhs: Array) -> Array:
+        return self.scale(rhs)
 
-    def offset(self, aim: Array) -> Array:
-        return self.scale(aim)
-
-    def move(self, aim: Array, dy: Array) -> Any:
+    def direction(self, rhs: Array, dy: Array) -> Direction:
         scaled = self.scale(dy)
-        return scaled, aim - scaled
+        return scaled, rhs - scaled
 
-    def taken(self, dy: Array, ds: Array) -> Any:
+    def direction_of(self, dy: Array, ds: Array) -> Direction:
         inverse = self._replace(
-            point=self.kind.join(self.kind.head(self.point), -self.point), ratio=1 / self.ratio
+            point=self.cone.join(self.cone.head(self.point), -self.point), ratio=1 / self.ratio
         )
         return self.scale(dy), inverse.scale(ds)
 
-    def slack_change(self, move: Any) -> Array:
-        return self.scale(move[1])
+    def slack_change(self, direction: Direction) -> Array:
+        return self.scale(direction[1])
 
-    def speed(self, move: Any) -> Array:
-        kind, middle = self.kind, self.middle
-        corner, (_, _, per_size, per_sum) = kind.head(middle), _apart(self.reciprocals)
+    def inverse_step(self, direction: Direction) -> Array:
+        cone, lam = self.cone, self.lam
+        corner, (_, _, per_size, per_sum) = cone.head(lam), _columns(self.reciprocals)
 
         def outward(v: Array) -> Array:
-            """Minus the least spectral value of v, in the frame where `middle` is e."""
-            head = (corner * kind.head(v) - kind.tail_dot(middle, v)) * per_size
-            tail = v - (kind.head(v) + head) * per_sum * middle
-            return jnp.sqrt(kind.tail_dot(tail, tail)) - head
+            """Minus the least spectral value of v, in the frame where `lam` is e."""
+            head = (corner * cone.head(v) - cone.tail_dot(lam, v)) * per_size
+            tail = v - (cone.head(v) + head) * per_sum * lam
+            return jnp.sqrt(cone.tail_dot(tail, tail)) - head
 
-        return jnp.maximum(outward(move[0]), outward(move[1])) * per_size
+        return jnp.maximum(outward(direction[0]), outward(direction[1])) * per_size
 
 
 @dataclass(frozen=True)
-class SecondOrder(Kind):
+class SecondOrder(Cone):
     """Cones of one size. A shaped array has a cone on each row and its entries on the next axis."""
 
     sizes: tuple[int, ...]
@@ -144,7 +141,7 @@ class SecondOrder(Kind):
         return np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
 
     def shaped(self, v: Array) -> Array:
-        return v.reshape(*((self.degree, self.sizes[0]) if len(v) > 1 else (1, 1)), *v.shape[1:])
+        return v.reshape(self.degree, self.sizes[0], *v.shape[1:])
 
     def flat(self, v: Array) -> Array:
         full = jnp.broadcast_to(v, (self.degree, self.sizes[0], *v.shape[2:]))
@@ -181,15 +178,34 @@ class SecondOrder(Kind):
     def _spectrum(self, z: Array, mu: Scalar, kink: Array | None = None) -> tuple[Array, ...]:
         """z's axis, and the spectral values of the y and of the s of `split`."""
         axis, radius = self.polar(z)
-        values = _together(self.head(z) - radius, self.head(z) + radius)
+        values = side_by_side(self.head(z) - radius, self.head(z) + radius)
         return axis, *split_values(snapped(values, kink), mu)
 
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         axis, *pair = self._spectrum(z, mu)
         y, s = (
-            self.join((low + high) / 2, (high - low) / 2 * axis) for low, high in map(_apart, pair)
+            self.join((low + high) / 2, (high - low) / 2 * axis)
+            for low, high in map(_columns, pair)
         )
         return y, s
+
+    def nearest(self, z: Array) -> Array:
+        head, radius = self.head(z), jnp.sqrt(self.tail_dot(z, z))
+        edge = jnp.maximum(head + radius, 0) / 2
+        # The ratio is at least 1 inside the cone, and 0/0 only where the tail is 0.
+        shrink = jnp.minimum(edge / jnp.maximum(radius, jnp.finfo(z.dtype).tiny), 1)
+        return self.join(jnp.maximum(edge, head), shrink * z)
+
+    def project(self, z: Array, mu: Scalar, kink: Scalar) -> Array:
+        head, square = self.head(z), self.tail_dot(z, z)
+        # Near the axis, expand in radius², since the radius itself has no derivative there.
+        centre = hypotenuse(head, 2 * mu)
+        near = square <= epsilon(z) ** 0.5 * centre**2
+        radius = safe_sqrt(jnp.where(near, 0, square))
+        bend = jnp.where(near, safe_divide(square, centre) * safe_divide(2 * mu, centre) ** 2, 0)
+        (low, low_root), (high, high_root) = (plus(head + k * radius, mu, kink) for k in (-1, 1))
+        total = low + high + bend / 2
+        return self.join(total / 2, safe_divide(total, low_root + high_root + bend, 0.5) * z)
 
     def mismatch(self, y: Array, s: Array, mu: Scalar | None) -> Mismatch:
         z = y - s
@@ -201,7 +217,7 @@ class SecondOrder(Kind):
         if mu is None:
             near, far = jnp.maximum(near, 0), jnp.zeros_like(far)
         else:
-            near, far = _apart(split_values(_together(near, far), mu)[0])
+            near, far = _columns(split_values(side_by_side(near, far), mu)[0])
         slope = jnp.where(lower, far - near, near - far) / jnp.where(radius > 0, 2 * radius, 1)
         error = jnp.where(lower, s, y) - self.join((near + far) / 2, slope * z)
         curved = (low < 0) & (high > 0)
@@ -210,25 +226,33 @@ class SecondOrder(Kind):
 
     def linearise(self, z: Array, mu: Array, kink: Array | None) -> Spectral:
         axis, *pair = self._spectrum(z, mu, kink)
-        values = stiffness(*(_together(high, low + high, low) for low, high in map(_apart, pair)))
-        most = jnp.maximum(values[:, 1:2], 1) * tolerances.most_spread(z)
-        return Spectral(-axis, jnp.minimum(values, most))
+        values = stiffness(
+            *(side_by_side(high, low + high, low) for low, high in map(_columns, pair))
+        )
+        return Spectral(-axis, values)
 
-    def barrier(self, y: Array, s: Array) -> _Barrier:
+    def limited(self, H: SymmetricMap) -> SymmetricMap:
+        return H.map(
+            lambda h: jnp.minimum(h, jnp.maximum(h[:, 1:2], 1) * tolerances.most_spread(h))
+        )
+
+    def nt_scaling(self, y: Array, s: Array) -> _Scaling:
         squares, heads = (
-            _together(self.tail_dot(y, y), self.tail_dot(s, s)),
-            _together(self.head(y), self.head(s)),
+            side_by_side(self.tail_dot(y, y), self.tail_dot(s, s)),
+            side_by_side(self.head(y), self.head(s)),
         )
         # Rounding may have put a point on the boundary, in which case its head is raised.
         per_size = lax.rsqrt(jnp.maximum(heads**2 - squares, 16 * epsilon(y) * squares))
-        (per_y, per_s), (y0, s0) = _apart(per_size), _apart(jnp.sqrt(1 + squares * per_size**2))
+        (per_y, per_s), (y0, s0) = _columns(per_size), _columns(jnp.sqrt(1 + squares * per_size**2))
         y, s = y * per_y, s * per_s
         gamma = jnp.sqrt(jnp.maximum((1 + y0 * s0 + self.tail_dot(y, s)) / 2, 1))
-        ratio, root = _apart(jnp.sqrt(_together(per_y / per_s, 1 / (per_y * per_s))))
+        ratio, root = _columns(jnp.sqrt(side_by_side(per_y / per_s, 1 / (per_y * per_s))))
         point = self.join(s0 + y0, s - y) / (2 * gamma)
         tail = ((gamma + y0) * s + (gamma + s0) * y) / (y0 + s0 + 2 * gamma)
         divisors = 1 + self.head(point), root * gamma, root, root * (gamma + 1)
-        return _Barrier(self, point, ratio, root * self.join(gamma, tail), 1 / _together(*divisors))
+        return _Scaling(
+            self, point, ratio, root * self.join(gamma, tail), 1 / side_by_side(*divisors)
+        )
 
 
 @dataclass(frozen=True)
@@ -254,7 +278,7 @@ class Ragged(SecondOrder):
         return v[:, 0]
 
     def peak(self, v: Array) -> Array:
-        return self._reduce(jnp.maximum, jnp.abs(v)) if len(v) > 1 else jnp.abs(v)
+        return self._reduce(jnp.maximum, jnp.abs(v))
 
     def head(self, v: Array) -> Array:
         return take(v, self._heads)

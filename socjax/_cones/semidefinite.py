@@ -1,25 +1,26 @@
 """Cones of positive semidefinite matrices, stored as the lower triangle by columns, with the
 entries off the diagonal times √2.
 
-Here a matrix has the shape (cones, order, order, ...), with any lanes last.
+Here a matrix has the shape (cones, order, order, ...), with any columns last.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from socjax import _lapack as lapack
 from socjax import _tolerances as tolerances
-from socjax._cones.kind import Kind, Mismatch
+from socjax._cones.cone import Cone, Direction, Mismatch
 from socjax._cones.orthant import snapped, split_values, stiffness
-from socjax._numerics import Scalar, epsilon, lenient, matmul, positive_or, safe_divide
-from socjax._rows import fold
+from socjax._indexing import fold
+from socjax._jax import lapack
+from socjax._numerics import epsilon, matmul, positive_or, safe_divide, standard_promotion
+from socjax._types import Scalar
 
 
 def _last(a: Array) -> Array:
@@ -62,73 +63,70 @@ class Congruence(NamedTuple):
     basis: Array
     values: Array
 
-    def apply(self, kind: "Semidefinite", v: Array) -> Array:
-        inner = _congruent(_transposed(self.basis), kind.matrix(v))
-        return kind.packed(_congruent(self.basis, self.values * inner))
+    def apply(self, cone: "Semidefinite", v: Array) -> Array:
+        inner = _congruent(_transposed(self.basis), cone.matrix(v))
+        return cone.packed(_congruent(self.basis, self.values * inner))
 
     def map(self, fn: Callable[[Array], Array]) -> "Congruence":
         return Congruence(self.basis, fn(self.values))
 
-    def low_rank(self, kind: "Semidefinite") -> tuple[Array, ...]:
+    def low_rank(self, cone: "Semidefinite") -> tuple[Array, ...]:
         return (jnp.zeros_like(self.values[:, :1, 0]),)
 
-    def blocks(self, kind: "Semidefinite") -> Array:
+    def blocks(self, cone: "Semidefinite") -> Array:
         """The map as a matrix for each cone."""
-        unit = jnp.eye(kind.length, dtype=self.values.dtype)
+        unit = jnp.eye(cone.length, dtype=self.values.dtype)
         unit = unit.reshape(1, *unit.shape, *[1] * (self.values.ndim - 3))
         # A factorisation finds the small eigenvalues as differences, which must not cancel to 0.
         least = 16 * epsilon(unit) * self.values.max((1, 2), keepdims=True)
         raised = self.map(lambda values: jnp.maximum(values, least))
-        return jax.tree.map(lambda a: jnp.expand_dims(a, 3), raised).apply(kind, unit)
+        return jax.tree.map(lambda a: jnp.expand_dims(a, 3), raised).apply(cone, unit)
 
 
-class _Barrier(NamedTuple):
-    """Nesterov and Todd's scaling R, with Rᵀ·y·R = R⁻¹·s·R⁻ᵀ = diag(`middle`).
+class _Scaling(NamedTuple):
+    """Nesterov and Todd's scaling R, with Rᵀ·y·R = R⁻¹·s·R⁻ᵀ = diag(`lam`).
 
-    An aim is R⁻¹·g·R⁻ᵀ, and a move is dy and ds in that frame.
+    A right-hand side is R⁻¹·g·R⁻ᵀ, and a direction is dy and ds in that frame.
     """
 
-    kind: "Semidefinite"
+    cone: "Semidefinite"
     y: Array
     factor: Array
-    middle: Array
+    lam: Array
 
     @property
-    def weight(self) -> Congruence:
+    def H(self) -> Congruence:
         values, basis = _eigh(_product(self.factor, _transposed(self.factor)))
         values = jnp.maximum(values, epsilon(values) * values[:, -1:])
         return Congruence(basis, values[:, :, None] * values[:, None])
 
-    def affine_aim(self) -> Array:
-        return -self.middle[:, None] * self.kind.unit(self.factor)
+    def combined_rhs(self, direction: Direction, sigma_mu: Scalar, damping: Scalar) -> Array:
+        both = damping * _product(*direction)
+        wanted = 2 * sigma_mu * self.cone.unit(both) - both - _transposed(both)
+        return wanted / _sums(self.lam) - self.lam[:, None] * self.cone.unit(both)
 
-    def corrected_aim(self, move: Any, goal: Array, trust: Scalar) -> Array:
-        both = trust * _product(*move)
-        wanted = 2 * jnp.expand_dims(goal, 1) * self.kind.unit(both) - both - _transposed(both)
-        return wanted / _sums(self.middle) + self.affine_aim()
+    def offset(self, rhs: Array) -> Array:
+        return self.cone.packed(_congruent(self.factor, rhs))
 
-    def offset(self, aim: Array) -> Array:
-        return self.kind.packed(_congruent(self.factor, aim))
+    def direction(self, rhs: Array, dy: Array) -> Direction:
+        scaled = _congruent(_transposed(self.factor), self.cone.matrix(dy))
+        return scaled, rhs - scaled
 
-    def move(self, aim: Array, dy: Array) -> Any:
-        scaled = _congruent(_transposed(self.factor), self.kind.matrix(dy))
-        return scaled, aim - scaled
+    def direction_of(self, dy: Array, ds: Array) -> Direction:
+        inverse = _product(_transposed(self.factor), self.y) / self.lam[:, :, None]
+        return self.direction(0 * self.y, dy)[0], _congruent(inverse, self.cone.matrix(ds))
 
-    def taken(self, dy: Array, ds: Array) -> Any:
-        inverse = _product(_transposed(self.factor), self.y) / self.middle[:, :, None]
-        return self.move(0 * self.y, dy)[0], _congruent(inverse, self.kind.matrix(ds))
+    def slack_change(self, direction: Direction) -> Array:
+        return self.offset(direction[1])
 
-    def slack_change(self, move: Any) -> Array:
-        return self.offset(move[1])
-
-    def speed(self, move: Any) -> Array:
-        root = lax.rsqrt(self.middle)
-        both = jnp.concatenate([root[:, :, None] * part * root[:, None] for part in move])
+    def inverse_step(self, direction: Direction) -> Array:
+        root = lax.rsqrt(self.lam)
+        both = jnp.concatenate([root[:, :, None] * part * root[:, None] for part in direction])
         return -jnp.minimum(*jnp.split(_eigh(both)[0][:, :1], 2))
 
 
 @dataclass(frozen=True)
-class Semidefinite(Kind):
+class Semidefinite(Cone):
     count: int
     order: int
 
@@ -171,7 +169,7 @@ class Semidefinite(Kind):
         return jnp.eye(self.order, dtype=like.dtype).reshape(shape)
 
     def shaped(self, v: Array) -> Array:
-        return v.reshape(*((self.count, self.length) if len(v) > 1 else (1, 1)), *v.shape[1:])
+        return v.reshape(self.count, self.length, *v.shape[1:])
 
     def flat(self, v: Array) -> Array:
         full = jnp.broadcast_to(v, (self.count, self.length, *v.shape[2:]))
@@ -215,13 +213,11 @@ class Semidefinite(Kind):
         most = jnp.maximum(values[:, -1:, -1:], 1) * tolerances.most_spread(z)
         return Congruence(basis, jnp.minimum(values, most))
 
-    def barrier(self, y: Array, s: Array) -> _Barrier:
+    def nt_scaling(self, y: Array, s: Array) -> _Scaling:
         lower = _back(lapack.cholesky(_last(self.matrix(s))))
         squares, basis = _eigh(_congruent(_transposed(lower), self.matrix(y)))
-        middle = jnp.sqrt(squares)
-        return _Barrier(
-            self, self.matrix(y), _product(lower, basis) * lax.rsqrt(middle)[:, None], middle
-        )
+        lam = jnp.sqrt(squares)
+        return _Scaling(self, self.matrix(y), _product(lower, basis) * lax.rsqrt(lam)[:, None], lam)
 
 
 @jax.custom_jvp
@@ -235,11 +231,13 @@ def _square_root(square: Array, roots: Array) -> Array:
 
 
 @_square_root.defjvp
-@lenient
-def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@standard_promotion
+def _square_root_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     root, roots = _square_root(*primals), lax.stop_gradient(primals[1])
 
-    def solve(_: Any, rhs: Array) -> Array:
+    def solve(_: Callable[[Array], Array], rhs: Array) -> Array:
         return safe_divide(1.0, _sums(roots)) * rhs
 
     def product(change: Array) -> Array:

@@ -1,21 +1,24 @@
-"""Vectors of three entries, on axis 1, and symmetric maps of them. Lanes may follow."""
+"""Vectors of three entries, on axis 1, and symmetric maps of them. Columns may follow."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from socjax._cones.cone import Cone
+from socjax._control import for_range
 from socjax._numerics import epsilon, safe_divide
 
 _ROTATIONS = 15  # Five sweeps of Jacobi's method.
+_Rotation = tuple[tuple[Array, ...], Array]  # three vectors, and the tangent of the next angle
 
 
 def entries(v: Array) -> tuple[Array, Array, Array]:
     return v[:, :1], v[:, 1:2], v[:, 2:]
 
 
-def vector(*parts: Any) -> Array:
+def vector(*parts: Array) -> Array:
     return jnp.concatenate(jnp.broadcast_arrays(*parts), 1)
 
 
@@ -46,7 +49,7 @@ class Eigen(NamedTuple):
     def of(cls, *columns: Array) -> "Eigen":
         """Σ aaᵀ over three vectors. Rotating them keeps the digits of small eigenvalues."""
 
-        def rotate(_: int, carry: Any) -> Any:
+        def rotate(_: Array, carry: _Rotation) -> _Rotation:
             (a, b, c), tangent = carry
             cosine = lax.rsqrt(1 + tangent * tangent)
             a, b, c = cosine * (b + tangent * a), c, cosine * (a - tangent * b)
@@ -57,24 +60,22 @@ class Eigen(NamedTuple):
         # At equal eigenvalues the angle is noise. The loop carries it, or else XLA would compute
         # it anew, and differently, for each of the two vectors.
         start = tuple(jnp.broadcast_arrays(*columns))
-        columns = lax.fori_loop(
-            0, 1 + _ROTATIONS, rotate, (start, jnp.zeros_like(start[0][:, :1]))
-        )[0]
+        columns = for_range(0, 1 + _ROTATIONS, rotate, (start, jnp.zeros_like(start[0][:, :1])))[0]
         values = vector(*(dot(a, a) for a in columns))
         pairs = zip(columns, entries(lax.rsqrt(values)), strict=True)
         return cls(tuple(a * factor for a, factor in pairs), values)
 
-    def _combine(self, weights: Any) -> Array:
+    def _combine(self, weights: Iterable[Array]) -> Array:
         a, b, c = (weight * axis for weight, axis in zip(weights, self.axes, strict=True))
         return a + b + c
 
-    def apply(self, kind: Any, v: Array) -> Array:
+    def apply(self, cone: Cone, v: Array) -> Array:
         return self._combine(entries(self.values * vector(*(dot(axis, v) for axis in self.axes))))
 
     def map(self, fn: Callable[[Array], Array]) -> "Eigen":
         return Eigen(self.axes, fn(self.values))
 
-    def low_rank(self, kind: Any) -> tuple[Array, ...]:
+    def low_rank(self, cone: Cone) -> tuple[Array, ...]:
         a, b, c = entries(self.values)
         # A factorisation finds the small eigenvalues as differences, which must not cancel to 0.
         values = jnp.maximum(self.values, 16 * epsilon(a) * jnp.maximum(jnp.maximum(a, b), c))

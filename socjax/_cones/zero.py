@@ -1,45 +1,42 @@
 """Equalities: the slack is 0 and the unknown is free."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from socjax._cones.kind import Kind, Mismatch
+from socjax._cones.cone import Cone, Direction, Mismatch
 from socjax._cones.orthant import Diagonal
-from socjax._numerics import Scalar
+from socjax._types import Scalar
 
 
-class _Barrier(NamedTuple):
-    """There is none: every aim and every move is 0."""
+class _Scaling(NamedTuple):
+    """There is no barrier, and everything is 0."""
 
-    weight: Diagonal
+    H: Diagonal
 
-    def affine_aim(self) -> Array:
-        return self.weight.values
+    def combined_rhs(self, direction: Direction, sigma_mu: Scalar, damping: Scalar) -> Array:
+        return self.H.values
 
-    def corrected_aim(self, move: Any, goal: Array, trust: Scalar) -> Array:
-        return move
+    def offset(self, rhs: Array) -> Array:
+        return self.H.values
 
-    def offset(self, aim: Array) -> Array:
-        return self.weight.values
+    def direction(self, rhs: Array, dy: Array) -> Direction:
+        return self.H.values, self.H.values
 
-    def move(self, aim: Array, dy: Array) -> Any:
-        return self.weight.values
+    def direction_of(self, dy: Array, ds: Array) -> Direction:
+        return self.H.values, self.H.values
 
-    def taken(self, dy: Array, ds: Array) -> Any:
-        return self.weight.values
+    def slack_change(self, direction: Direction) -> Array:
+        return self.H.values
 
-    def slack_change(self, move: Any) -> Array:
-        return self.weight.values
-
-    def speed(self, move: Any) -> Array:
-        return self.weight.values
+    def inverse_step(self, direction: Direction) -> Array:
+        return self.H.values
 
 
 @dataclass(frozen=True)
-class Zero(Kind):
+class Zero(Cone):
     size: int
     degree = 0
 
@@ -52,11 +49,14 @@ class Zero(Kind):
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         return z, jnp.zeros_like(z)
 
+    def project(self, z: Array, mu: Scalar, kink: Scalar) -> Array:
+        return z
+
     def mismatch(self, y: Array, s: Array, mu: Scalar | None) -> Mismatch:
         return Mismatch(s, jnp.ones(s.shape, bool), jnp.zeros_like(s), jnp.zeros_like(s))
 
     def linearise(self, z: Array, mu: Array, kink: Array | None) -> Diagonal:
         return Diagonal(jnp.zeros_like(z))
 
-    def barrier(self, y: Array, s: Array) -> _Barrier:
-        return _Barrier(Diagonal(jnp.zeros_like(y)))
+    def nt_scaling(self, y: Array, s: Array) -> _Scaling:
+        return _Scaling(Diagonal(jnp.zeros_like(y)))

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from socjax._cvxpy.terms import CONSTANT, AffineMap, Template, Terms
 from socjax._linalg.pattern import Pattern, with_pattern
-from socjax._problems.program import ConeProgram
+from socjax._programs.problem import ConeProgram
+from socjax._types import MatrixLike
 
-Builder = Callable[[Sequence[Array], np.dtype], Any]
+Builder = Callable[[Sequence[Array], np.dtype], MatrixLike]
 
 
 def assembler(template: Template, sizes: list[int]) -> Builder:

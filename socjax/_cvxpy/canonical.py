@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 
 from socjax._cvxpy import duals, leaves
 from socjax._cvxpy.target import Target, cones_of
@@ -16,12 +18,12 @@ from socjax._cvxpy.terms import CONSTANT, Output, Template, Terms, product
 class _Symbolic(Target):
     """Stops before CVXPY puts in the parameters' values, which a layer does not have yet."""
 
-    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
         return {"program": self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
 
 
 def canonical(
-    problem: Any, parameters: list[Any], variables: list[Any], gp: bool
+    problem: cp.Problem, parameters: list[cp.Parameter], variables: list[cp.Variable], gp: bool
 ) -> tuple[Template, list[Output]]:
     """The template, and where each variable is. With `gp`, x holds the logarithms of the
     variables, and θ has each parameter followed by its logarithm."""
@@ -57,7 +59,9 @@ def canonical(
     return Template(objective, constraints, cones, n), places
 
 
-def _slots(program: Any, parameters: list[Any], renamed: dict[int, list[int]], gp: bool) -> Any:
+def _slots(
+    program: ParamConeProg, parameters: list[cp.Parameter], renamed: dict[int, list[int]], gp: bool
+) -> sp.sparray:
     """The matrix S for which CVXPY's parameter vector is Sᵀ(1, θ), with θ row-major."""
     rows, cols, weights, offset = [[0]], [[program.total_param_size]], [[1.0]], 1
     for parameter in parameters:
@@ -77,7 +81,7 @@ def _slots(program: Any, parameters: list[Any], renamed: dict[int, list[int]], g
     )
 
 
-def _terms(tensor: Any, height: int, slots: Any) -> Terms:
+def _terms(tensor: sp.sparray, height: int, slots: sp.sparray) -> Terms:
     """A CVXPY tensor has a row for each entry of a column-major matrix, and a column a slot."""
     tensor = sp.coo_array(tensor)
     entry = tensor.row.astype(np.int64)
@@ -86,7 +90,9 @@ def _terms(tensor: Any, height: int, slots: Any) -> Terms:
     return Terms(by_slot.col, by_slot.slot, by_slot.row - 1, by_slot.weight)
 
 
-def _check_leaves(problem: Any, parameters: list[Any], variables: list[Any]) -> None:
+def _check_leaves(
+    problem: cp.Problem, parameters: list[cp.Parameter], variables: list[cp.Variable]
+) -> None:
     for name, kind, given, own in (
         ("parameters", cp.Parameter, parameters, problem.parameters()),
         ("variables", cp.Variable, variables, problem.variables()),
@@ -113,12 +119,12 @@ def _check_leaves(problem: Any, parameters: list[Any], variables: list[Any]) -> 
         raise cp.SolverError("a layer cannot have integer or boolean variables")
 
 
-def _absent(wanted: list[Any], among: list[Any]) -> str:
+def _absent(wanted: list[Leaf], among: list[Leaf]) -> str:
     known = {leaf.id for leaf in among}
     return ", ".join(leaf.name() for leaf in wanted if leaf.id not in known)
 
 
-def _checked_gp(problem: Any) -> Any:
+def _checked_gp(problem: cp.Problem) -> cp.Problem:
     for part in problem.objective, *problem.constraints:
         if not part.is_dgp():
             raise cp.error.DGPError(f"the problem is not DGP, because of: {part}")
@@ -127,13 +133,13 @@ def _checked_gp(problem: Any) -> Any:
     return cp.Problem(problem.objective, problem.constraints)
 
 
-def _dpp_copy(problem: Any) -> Any:
+def _dpp_copy(problem: cp.Problem) -> cp.Problem:
     """An equivalent problem whose data, P included, are affine in the parameters."""
     for part in problem.objective, *problem.constraints:
         if not part.is_dcp():
             hint = ". It is a geometric program, so pass gp=True" if problem.is_dgp() else ""
             raise cp.error.DCPError(f"the problem is not DCP, because of: {part}{hint}")
-    definitions: list[Any] = []
+    definitions: list[cp.Constraint] = []
     objective = type(problem.objective)(_plain_forms(problem.objective.expr, definitions))
     copy = cp.Problem(objective, problem.constraints + definitions)
     if not copy.is_dpp(quad_form_dpp="qp"):
@@ -142,7 +148,9 @@ def _dpp_copy(problem: Any) -> Any:
     return copy
 
 
-def _plain_forms(expression: Any, definitions: list[Any], top: bool = True) -> Any:
+def _plain_forms(
+    expression: cp.Expression, definitions: list[cp.Constraint], top: bool = True
+) -> cp.Expression:
     """The objective with no parameter in the vector of a quadratic form, as CVXPY needs for a P.
 
     `top` says that only affine atoms lie above the expression.
@@ -162,7 +170,7 @@ def _plain_forms(expression: Any, definitions: list[Any], top: bool = True) -> A
     return expression.copy([_plain_forms(part, definitions, top) for part in expression.args])
 
 
-def _not_dpp(part: Any) -> Exception:
+def _not_dpp(part: cp.Expression) -> Exception:
     return cp.error.DPPError(
         f"the problem is not DPP, because of: {part}. "
         "Replace each product or function of parameters by a parameter, and compute it in JAX"

@@ -1,10 +1,10 @@
 """Where the values of CVXPY's dual variables are in a cone program's y."""
 
 import copy
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution
 
 from socjax._cvxpy.leaves import UNSTORED
@@ -12,13 +12,19 @@ from socjax._cvxpy.target import by_constraint
 from socjax._cvxpy.terms import Output
 
 
-def owner(problem: Any, variable: Any) -> tuple[Any, int] | None:
+def owner(problem: cp.Problem, variable: cp.Variable) -> tuple[cp.Constraint, int] | None:
     """The constraint that this is a dual variable of, and which of its own it is."""
     pairs = ((c, k) for c in problem.constraints for k in range(len(c.dual_variables)))
     return next(((c, k) for c, k in pairs if c.dual_variables[k] is variable), None)
 
 
-def output(constraint: Any, index: int, program: Any, reductions: Any, inverses: Any) -> Output:
+def output(
+    constraint: cp.Constraint,
+    index: int,
+    program: ParamConeProg,
+    reductions: list[cp.reductions.Reduction],
+    inverses: list[object],
+) -> Output:
     """CVXPY's way back from y is linear, so trial values show which entry each value is."""
 
     def value(y: np.ndarray) -> np.ndarray:

@@ -2,25 +2,26 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.expressions.leaf import Leaf
 from jax import Array
 
+from socjax._core import inputs
+from socjax._core.batch import solve_batch
+from socjax._core.implicit import OnFailure
+from socjax._core.solve import solve
+from socjax._core.solver import AbstractSolver
 from socjax._cvxpy import leaves
 from socjax._cvxpy.assembly import assembler
 from socjax._cvxpy.canonical import canonical
 from socjax._cvxpy.presolve import presolve
-from socjax._numerics import lenient
-from socjax._problems import inputs
-from socjax._problems.program import ConeProgram
-from socjax._solve.batch import solve_batch
-from socjax._solve.implicit import OnFailure
-from socjax._solve.single import solve
-from socjax._solvers.abstract import AbstractSolver
+from socjax._numerics import standard_promotion
+from socjax._programs.problem import ConeProgram
+from socjax._types import Numbers, PyTree
 
 
 class Layer:
@@ -37,7 +38,11 @@ class Layer:
     """
 
     def __init__(
-        self, problem: Any, parameters: Iterable[Any], variables: Iterable[Any], gp: bool = False
+        self,
+        problem: cp.Problem,
+        parameters: Iterable[cp.Parameter],
+        variables: Iterable[cp.Variable],
+        gp: bool = False,
     ):
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"problem must be a cvxpy.Problem; got {type(problem).__name__}")
@@ -55,14 +60,14 @@ class Layer:
 
     def __call__(
         self,
-        *values: Any,
+        *values: Numbers,
         solver: AbstractSolver | None = None,
-        tol: Any = None,
+        tol: Numbers = None,
         max_steps: int | None = None,
-        smoothing: Any = 0.0,
+        smoothing: Numbers = 0.0,
         on_failure: OnFailure = "zero",
         return_status: bool = False,
-    ) -> Any:
+    ) -> PyTree:
         """The tuple of the variables' values x*(θ), in the precision of `values`.
 
         A value with one extra leading axis is batched, and the others are shared. A problem that
@@ -85,7 +90,9 @@ class Layer:
         variables = self._after(solution.x, solution.y)
         return (variables, solution.status) if return_status else variables
 
-    def _checked(self, values: tuple[Any, ...]) -> tuple[list[Array], tuple[int, ...], np.dtype]:
+    def _checked(
+        self, values: tuple[Numbers, ...]
+    ) -> tuple[list[Array], tuple[int, ...], np.dtype]:
         names = [p.name() for p in self._parameters]
         if len(values) != len(names):
             raise TypeError(f"the layer takes a value for each of {names}; got {len(values)}")
@@ -107,7 +114,7 @@ class Layer:
             raise ValueError(f"batched parameters must agree on the batch size, but {found}")
         return arrays, (sizes[0][1],) if sizes else (), dtype
 
-    @lenient
+    @standard_promotion
     def _program(self, values: list[Array], batch: tuple[int, ...], dtype: np.dtype) -> ConeProgram:
         flat, valid = [], jnp.ones(batch, bool)
         for parameter, value in zip(self._parameters, values, strict=True):
@@ -134,7 +141,7 @@ class Layer:
         return tuple(value(*output) for output in self._outputs)
 
 
-def _listed(name: str, items: Any) -> list[Any]:
+def _listed(name: str, items: Iterable[Leaf]) -> list[Leaf]:
     # A CVXPY expression can be iterated over, which would give a puzzling error later.
     if isinstance(items, cp.Expression) or not isinstance(items, Iterable):
         raise TypeError(f"{name} must be a list; got {type(items).__name__}")

@@ -1,16 +1,18 @@
 """The attributes of CVXPY's variables and parameters."""
 
-from typing import Any
-
+import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.expressions.leaf import Leaf
 from jax import Array
+
+from socjax._types import Numbers
 
 UNSTORED = -1  # The place of an entry that is always zero.
 
 
-def is_symmetric(leaf: Any) -> bool:
+def is_symmetric(leaf: Leaf) -> bool:
     return any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD"))
 
 
@@ -18,7 +20,7 @@ def column_major(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(np.prod(shape, dtype=int)).reshape(shape, order="F")
 
 
-def positions(leaf: Any) -> np.ndarray:
+def positions(leaf: Leaf) -> np.ndarray:
     """Each entry's place in the vector that CVXPY stores, or UNSTORED if it is always zero."""
     places = np.full(leaf.shape, UNSTORED)
     if is_symmetric(leaf):
@@ -33,7 +35,7 @@ def positions(leaf: Any) -> np.ndarray:
     return places
 
 
-def reading(places: np.ndarray) -> Any:
+def reading(places: np.ndarray) -> sp.sparray:
     """The matrix from a row-major value to its stored vector. Mirrored entries are averaged."""
     entry = np.flatnonzero(places != UNSTORED)
     place = places.ravel()[entry]
@@ -41,7 +43,7 @@ def reading(places: np.ndarray) -> Any:
     return sp.coo_array((1 / counts[place], (place, entry)), shape=(len(counts), places.size))
 
 
-def in_range(parameter: Any, value: Array) -> Array:
+def in_range(parameter: cp.Parameter, value: Array) -> Array:
     """Whether a flat value, or each of a batch, has its parameter's sign and bounds.
 
     CVXPY relies on these to prove convexity, so outside them its program is another problem.
@@ -55,6 +57,6 @@ def in_range(parameter: Any, value: Array) -> Array:
     return (((value >= lower) & (value <= upper)) | ~limited).all(-1)
 
 
-def _flat(bound: Any, parameter: Any) -> np.ndarray:
+def _flat(bound: Numbers, parameter: cp.Parameter) -> np.ndarray:
     bound = bound.toarray() if hasattr(bound, "toarray") else bound
     return np.broadcast_to(np.asarray(bound, float), parameter.shape).ravel()

@@ -9,12 +9,13 @@ import numpy as np
 from cvxpy import settings
 from cvxpy.reductions import solution as outcomes
 
+from socjax._core.solve import solve
+from socjax._core.solver import AbstractSolver as Method
 from socjax._cvxpy.target import Target, by_constraint, cones_of, prefers_dense
-from socjax._problems.program import ConeProgram
+from socjax._programs.problem import ConeProgram
 from socjax._solution import Solution
-from socjax._solve.single import solve
-from socjax._solvers.abstract import AbstractSolver as Method
 from socjax._status import Status
+from socjax._types import Numbers
 
 _STATUSES = {
     Status.SOLVED: settings.OPTIMAL,
@@ -115,5 +116,5 @@ class Solver(Target):
         primal = {inverse_data[self.VAR_ID]: np.array(found.x)}
         return outcomes.Solution(status, value, primal, self._duals(found.y, inverse_data), stats)
 
-    def _duals(self, y: Any, inverse_data: Any) -> dict[int, Any]:
+    def _duals(self, y: Numbers, inverse_data: Any) -> dict[int, Numbers]:
         return by_constraint(y, inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR])

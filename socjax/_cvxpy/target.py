@@ -5,20 +5,22 @@ from typing import Any, ClassVar
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from socjax._cones.cones import Cones
+from socjax._types import Numbers
 
 # Dense programs of one shape share a compilation, and each sparse pattern needs its own.
 _ALWAYS_DENSE, _DENSE_IF_FULL, _FULL = 150, 1000, 0.1
 
 
-def cones_of(dims: Any) -> Cones:
+def cones_of(dims: ConeDims) -> Cones:
     return Cones(0, dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
 
 
-def by_constraint(y: Any, constraints: list[Any]) -> dict[int, Any]:
+def by_constraint(y: Numbers, constraints: list[cp.Constraint]) -> dict[int, Numbers]:
     """A dual vector, cut up as CVXPY takes it."""
     parts = np.split(np.array(y), np.cumsum([c.size for c in constraints], dtype=int))
     return {

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +47,7 @@ class Output(NamedTuple):
     weights: np.ndarray | None = None  # which a dual variable has, and no other
 
 
-def product(matrix: Any, terms: Terms) -> Terms:
+def product(matrix: sp.sparray, terms: Terms) -> Terms:
     """The product of a constant sparse matrix and `terms`."""
     columns = sp.csc_array(matrix)[:, terms.row].tocoo()
     source = terms[columns.col]

@@ -14,7 +14,7 @@ from scipy import sparse
 from socjax._files.cbf_cones import Block, standardise
 from socjax._files.checks import FormatError, check_size
 from socjax._files.lines import numbered_fields
-from socjax._problems.program import ConeProgram
+from socjax._programs.problem import ConeProgram
 
 # Each cone that is read, with its least size.
 _CONES = {"F": 1, "L=": 1, "L+": 1, "L-": 1, "Q": 1, "QR": 2, "EXP": 3, "EXP*": 3}

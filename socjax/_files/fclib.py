@@ -6,10 +6,10 @@ from typing import Any, BinaryIO
 import numpy as np
 from scipy import sparse
 
+from socjax._contact.problem import FrictionalContact, MultibodyContact
 from socjax._files import checks
 from socjax._files.checks import FormatError
 from socjax._files.condense import condense
-from socjax._problems.contact import FrictionalContact, MultibodyContact
 
 try:
     import h5py

@@ -8,7 +8,7 @@ from scipy import sparse
 from socjax._cones.cones import Cones
 from socjax._files import checks, matlab
 from socjax._files.checks import FormatError
-from socjax._problems.program import ConeProgram
+from socjax._programs.problem import ConeProgram
 
 # Infinity is written 1e20, but the files also have it rounded, as in 9.999999999999662e19.
 _INFINITE = 0.999999e20

@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.experimental.buffer_callback import buffer_callback
+from jax import Array
 
 from socjax import _tolerances as tolerances
-from socjax._linalg import host
-from socjax._linalg.krylov import GMRES, iterate
+from socjax._jax.callbacks import on_host
+from socjax._linalg import host, krylov
 from socjax._linalg.operators import Triplets
 from socjax._numerics import norm
 
@@ -39,41 +37,30 @@ def solve_quasidefinite(matrix: Triplets, rhs: Array) -> Array:
 
 def is_definite(matrix: Triplets, shift: float) -> Array:
     fn = partial(host.is_definite, size=matrix.shape[0], shift=shift)
-    exported = partial(GMRES().is_definite, shift=shift)
+    exported = partial(krylov.is_definite, shift=shift)
     return _call(fn, jax.ShapeDtypeStruct((), bool), matrix, exported=exported)
 
 
 def _iterated(matrix: Triplets, rhs: Array) -> Array:
     weight = 1 / jnp.maximum(jnp.abs(matrix.diagonal()), 1)
-    solution = iterate(lambda v: weight * (matrix @ v), weight * rhs, tolerances.step_accuracy(rhs))
+    solution = krylov.iterate(
+        lambda v: weight * (matrix @ v), weight * rhs, tolerances.step_accuracy(rhs)
+    )
     good = norm(weight * (matrix @ solution - rhs)) <= norm(weight * rhs) / 100
     return jnp.where(good, solution, jnp.nan)
 
 
 def _call(
-    fn: Callable[..., np.ndarray], result: Any, matrix: Triplets, *rest: Array, exported: Any
+    fn: Callable[..., np.ndarray],
+    result: jax.ShapeDtypeStruct,
+    matrix: Triplets,
+    *rest: Array,
+    exported: Callable[..., Array],
 ) -> Array:
-    """fn(rows, cols, values, *rest) on the host. A program that is exported for an accelerator
-    from a machine with none cannot call back, and has exported(matrix, *rest) instead."""
+    """fn(rows, cols, values, *rest), or exported(matrix, *rest) where there is no host."""
+    shape = matrix.shape
 
     def inside(rows: Array, cols: Array, values: Array, *rest: Array) -> Array:
-        return exported(Triplets(values, rows, cols, matrix.shape), *rest)
+        return exported(Triplets(values, rows, cols, shape), *rest)
 
-    def on_arrays(*values: Any) -> np.ndarray:
-        return fn(*map(np.asarray, values))
-
-    def in_place(_: Any, out: Any, *buffers: Any) -> None:
-        np.asarray(out)[...] = on_arrays(*buffers)
-
-    # On a CPU, pure_callback would copy its operands on a thread pool, and with one core that
-    # deadlocks. Elsewhere the buffers are on the device, and it is what brings them over.
-    return lax.platform_dependent(
-        matrix.rows,
-        matrix.cols,
-        matrix.data,
-        *rest,
-        cpu=buffer_callback(in_place, result, vmap_method="sequential"),
-        default=inside
-        if jax.default_backend() == "cpu"
-        else partial(jax.pure_callback, on_arrays, result, vmap_method="sequential"),
-    )
+    return on_host(fn, result, matrix.rows, matrix.cols, matrix.data, *rest, exported=inside)

@@ -10,12 +10,16 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
+
+from socjax._types import Numbers
+
+Analysis = TypeVar("Analysis", bound="_Analysis")
 
 _Solve = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -31,7 +35,13 @@ _lock = threading.Lock()
 
 
 def solve(
-    rows: Any, cols: Any, values: Any, rhs: Any, *, primal: int | None, transpose: bool
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    rhs: np.ndarray,
+    *,
+    primal: int | None,
+    transpose: bool,
 ) -> np.ndarray:
     """The solution, or NaN for a singular matrix: raising would end the batch."""
     if not rhs.any():
@@ -47,13 +57,17 @@ def solve(
     return np.full_like(rhs, np.nan)
 
 
-def solve_quasidefinite(rows: Any, cols: Any, values: Any, rhs: Any) -> np.ndarray:
+def solve_quasidefinite(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, rhs: np.ndarray
+) -> np.ndarray:
     """The solution by LDLᵀ of the upper triangle, with no refinement; NaN if a pivot is 0."""
     with np.errstate(all="ignore"), _pattern(_Upper, rows, cols, len(rhs), None) as pattern:
         return pattern.solve(values, rhs.astype(float)).astype(rhs.dtype)
 
 
-def is_definite(rows: Any, cols: Any, values: Any, *, size: int, shift: float) -> np.ndarray:
+def is_definite(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, *, size: int, shift: float
+) -> np.ndarray:
     upper, everything = rows <= cols, np.arange(size)
     positions = np.r_[rows[upper], everything], np.r_[cols[upper], everything]
     triangle = sp.csc_array((np.r_[values[upper], np.full(size, shift)], positions))
@@ -64,7 +78,7 @@ def is_definite(rows: Any, cols: Any, values: Any, *, size: int, shift: float) -
 
 
 @contextmanager
-def _pattern(kind: type, *key: Any) -> Iterator[Any]:
+def _pattern(kind: type[Analysis], *key: Numbers) -> Iterator[Analysis]:
     """Borrow the analysis of a pattern, so that no two threads share one."""
     with _lock:
         found = next((p for p in _recent if isinstance(p, kind) and p.matches(*key)), None)
@@ -80,18 +94,18 @@ class _Analysis:
     def __init__(self, rows: np.ndarray, cols: np.ndarray, size: int, primal: int | None):
         self.rows, self.cols, self.size, self.primal = rows.copy(), cols.copy(), size, primal
         self.values = np.empty(0)
-        self.ldl: Any = None
+        self.ldl: qdldl.Solver = None
 
     def matches(self, rows: np.ndarray, cols: np.ndarray, size: int, primal: int | None) -> bool:
         same = (size, primal) == (self.size, self.primal)
         return same and np.array_equal(rows, self.rows) and np.array_equal(cols, self.cols)
 
-    def _compressed(self, keys: np.ndarray) -> Any:
+    def _compressed(self, keys: np.ndarray) -> sp.csc_matrix:
         starts = np.searchsorted(keys, np.arange(self.size + 1) * self.size)
         shape = self.size, self.size
         return sp.csc_array((np.zeros(len(keys)), keys % self.size, starts), shape=shape)
 
-    def _factor(self, triangle: Any) -> bool:
+    def _factor(self, triangle: sp.csc_matrix) -> bool:
         with suppress(RuntimeError, ValueError):
             if self.ldl is None:
                 self.ldl = qdldl.Solver(triangle, upper=True)
@@ -138,8 +152,8 @@ class _SuperLU:
     def __init__(self) -> None:
         self._thread, self._own = ThreadPoolExecutor(1), threading.local()
 
-    def factor(self, matrix: Any) -> None:
-        def run(own: Any) -> None:
+    def factor(self, matrix: sp.csc_matrix) -> None:
+        def run(own: threading.local) -> None:
             own.factors, options = None, {"SymmetricMode": True}
             own.factors = splu(matrix, "NATURAL", diag_pivot_thresh=1e-3, options=options)
 
@@ -195,7 +209,7 @@ class _Pattern(_Analysis):
         return best, error
 
     @cached_property
-    def _triangle(self) -> tuple[Any, np.ndarray, np.ndarray] | None:
+    def _triangle(self) -> tuple[sp.csc_matrix, np.ndarray, np.ndarray] | None:
         """The upper triangle, its slots and those of their mirror images, if all exist."""
         cols, rows = np.divmod(self.keys, self.size)
         upper = np.flatnonzero(rows <= cols)

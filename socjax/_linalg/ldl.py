@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from socjax._linalg.ordering import Elimination
-from socjax._linalg.tape import FIRST_INPUT, ONE, ZERO, Sums, Tape, Term
-from socjax._rows import take
+from socjax._linalg.schedule import FIRST_INPUT, ONE, ZERO, Schedule, Sums, Term
 
 
 class LDL:
@@ -25,7 +24,6 @@ class LDL:
         signs: np.ndarray,
         visible: int,
         elimination: Elimination,
-        stage_cost: float,
     ):
         order, below, _ = elimination
         size, rank = len(signs), {k: place for place, k in enumerate(order)}
@@ -66,8 +64,8 @@ class LDL:
             terms: list[Term] = [(coefficient(entry[i, k], k), value[i]) for i in below[k]]
             value[k] = sweeps.add([(coefficient(ONE, k), value[k]), *terms])
 
-        self._factor = Tape(sums, [v for pair in products for v in pair], stage_cost)
-        self._solve = Tape(sweeps, [value[k] for k in range(visible)], stage_cost)
+        self._factor = Schedule(sums, list(products))
+        self._solve = Schedule(sweeps, [(value[k],) for k in range(visible)])
 
     def factor(self, triangle: Array, diagonal: Array, repair: bool = True) -> Array:
         """The factors. Without `repair`, a pivot of the wrong sign gives NaN."""
@@ -77,12 +75,10 @@ class LDL:
             pivot = repaired(sums) if repair else jnp.where(signs * sums > 0, sums, jnp.nan)
             return jnp.where(signs == 0, sums, -signs / pivot)
 
-        memory = self._factor.run([triangle, diagonal, -1 / diagonal], finish=finish)
-        pairs = take(memory, self._factor.places.reshape(-1, 2).T)
-        return pairs[0] * pairs[1]
+        return self._factor.run(jnp.concatenate([triangle, diagonal, -1 / diagonal]), finish=finish)
 
     def solve(self, factors: Array, rhs: Array) -> Array:
-        return take(self._solve.run([-rhs], factors), self._solve.places)
+        return self._solve.run(-rhs, factors)
 
 
 def repaired(pivot: Array) -> Array:

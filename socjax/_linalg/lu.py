@@ -1,35 +1,19 @@
-"""Gaussian elimination across lanes, with no pivoting: dense, or sparse over a shared pattern."""
+"""Sparse LU with no pivoting, for matrices that share a pattern, inside XLA."""
 
 from collections import defaultdict
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from socjax._linalg.ordering import Elimination
-from socjax._linalg.tape import FIRST_INPUT, ONE, ZERO, Sums, Tape, Term
-from socjax._rows import take, total
-
-
-def gauss(table: Array) -> Array:
-    """For the rows [A | B], A⁻¹·B. Any further axes hold separate systems."""
-    upper = []
-    for _ in range(len(table)):
-        upper.append(table[0, 1:] / table[0, :1])
-        table = lax.optimization_barrier(table[1:, 1:] - table[1:, :1] * upper[-1][None])
-    solution = table
-    for known, row in enumerate(reversed(upper)):
-        entry = row[None, known:] - total(row[:known, None], solution)
-        solution = lax.optimization_barrier(jnp.concatenate([entry, solution]))
-    return solution
+from socjax._linalg.schedule import FIRST_INPUT, ONE, ZERO, Schedule, Sums, Term
 
 
 class SparseLU:
     """The plan to solve one system with these positions, which may repeat and then add up."""
 
-    def __init__(
-        self, rows: np.ndarray, cols: np.ndarray, elimination: Elimination, stage_cost: float
-    ):
+    def __init__(self, rows: np.ndarray, cols: np.ndarray, elimination: Elimination):
         order, below, _ = elimination
         # The right-hand side is one more column.
         size = len(order)
@@ -58,11 +42,11 @@ class SparseLU:
         solution = {size: minus_one}
         for k in reversed(order):
             solution[k] = sums.add([(a, solution[j], inverse[k]) for j, a in upper[k].items()])
-        self._tape = Tape(sums, [solution[k] for k in range(size)], stage_cost)
+        self._schedule = Schedule(sums, [(solution[k],) for k in range(size)])
 
     def solve(self, values: Array, rhs: Array) -> Array:
         def finish(sums: Array, marks: Array) -> Array:
             return jnp.where(marks == 0, sums, -1 / sums)
 
-        memory = self._tape.run([values, rhs, jnp.full((1, 1), -1, rhs.dtype)], finish=finish)
-        return take(memory, self._tape.places)
+        inputs = jnp.concatenate([values, rhs, jnp.full(1, -1, rhs.dtype)])
+        return self._schedule.run(inputs, finish=finish)

@@ -1,26 +1,18 @@
-"""Matrices stored densely, in a fixed pattern, as traced triplets, or known only by their products.
-
-Stored values and vectors may have lanes on an extra last axis.
-"""
+"""Matrices stored densely, in a fixed pattern or as traced triplets, or known by their products."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from socjax._indexing import Op, fold, take
+from socjax._jax.pytrees import STATIC, register
 from socjax._linalg.pattern import Pattern
 from socjax._numerics import matmul
-from socjax._pytrees import register
-from socjax._rows import Op, fold, stack, take
-
-_FOLD = 16  # The slices in one maximum. Each adds to the compiled program.
-# Below this many entries, a call to the matrix-product library costs more than it saves.
-_WORTH_A_CALL = 100
 
 
 @dataclass(frozen=True)
@@ -38,10 +30,6 @@ class Stored:
         """The matrix with fn of each value; fn(0) must be 0."""
         return replace(self, data=fn(self.data))
 
-    @property
-    def has_lanes(self) -> bool:
-        return self.data.ndim > 1 + isinstance(self, Dense)
-
     def ready(self) -> Self:
         """The same matrix, prepared for many products."""
         return self
@@ -57,40 +45,28 @@ class Stored:
 @register
 @dataclass(frozen=True)
 class Dense(Stored):
-    flipped: bool = field(default=False, metadata={"static": True})  # by `T`, so not in memory
+    flipped: bool = field(default=False, metadata=STATIC)  # by `T`, so not in memory
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.data.shape[:2]
+        return self.data.shape
 
     @property
     def T(self) -> "Dense":
         return Dense(self.data.swapaxes(0, 1), not self.flipped)
 
     def reduce(self, op: Op, x: Array) -> Array:
-        data = self.data
-        if op is jnp.add and data.ndim == 2:
-            return matmul(data, x)
-        if op is jnp.add and data.shape[2] == 1 and data.size >= _WORTH_A_CALL:
-            # XLA would copy a transposed matrix before each product.
-            return matmul(x.T, self.T.data[..., 0]).T if self.flipped else matmul(data[..., 0], x)
-        return fold(op, data, x[None], axis=1)[:, 0]
+        if op is not jnp.add:
+            return fold(op, self.data, x[None], axis=1)[:, 0]
+        # XLA would copy a transposed matrix before each product.
+        return matmul(x, self.data.T) if self.flipped else matmul(self.data, x)
 
     def scaled(self, row: Array, col: Array) -> "Dense":
         return Dense(row[:, None] * self.data * col[None])
 
-    def col_max(self) -> Array:
-        # XLA vectorises a maximum of slices, at several times the speed of its own reduction.
-        rows = jnp.abs(self.data)
-        while len(rows) > 1:
-            width = -(-len(rows) // _FOLD)
-            starts = [min(start, len(rows) - width) for start in range(0, len(rows), width)]
-            rows = reduce(jnp.maximum, (rows[start : start + width] for start in starts))
-        return rows.max(0, initial=0)
-
     def diagonal(self) -> Array:
         index = np.arange(len(self.data), dtype=np.int32) * (len(self.data) + 1)
-        return take(jax.lax.collapse(self.data, 0, 2), index)
+        return take(self.data.ravel(), index)
 
     def to_dense(self) -> Array:
         return self.data
@@ -101,14 +77,14 @@ class Dense(Stored):
 class Patterned(Stored):
     """Values at positions that are known while tracing, so that products need no scatter."""
 
-    pattern: Pattern = field(metadata={"static": True})
+    pattern: Pattern = field(metadata=STATIC)
     arranged: tuple[list[Array], list[Array]] | None = None  # by rows and by columns
 
     @classmethod
     def of(cls, matrix: "Dense | Patterned") -> "Patterned":
         """The matrix with no position repeated."""
         if isinstance(matrix, Dense):
-            return cls(jax.lax.collapse(matrix.data, 0, 2), Pattern.full(matrix.shape))
+            return cls(matrix.data.ravel(), Pattern.full(matrix.shape))
         pattern, repeats = matrix.pattern.merged
         return (
             cls(repeats.reduce(jnp.add, repeats.arrange(matrix.data)), pattern)
@@ -134,7 +110,7 @@ class Patterned(Stored):
     def reduce(self, op: Op, x: Array) -> Array:
         rows, cols = self.pattern.by_row, self.pattern.cols
         if not len(cols):
-            return jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
+            return jnp.zeros(self.shape[0], x.dtype)
         values = self.arranged[0] if self.arranged else rows.arrange(self.data)
         return rows.reduce(op, values, rows.pick(x, cols))
 
@@ -147,9 +123,7 @@ class Patterned(Stored):
         rows, cols = merged.pattern.rows, merged.pattern.cols
         index = np.full(self.shape[0], len(rows), np.int32)
         index[rows[rows == cols]] = np.flatnonzero(rows == cols)
-        return take(
-            stack(merged.data, jnp.zeros((1, *self.data.shape[1:]), self.data.dtype)), index
-        )
+        return take(jnp.pad(merged.data, (0, 1)), index)
 
     def to_dense(self) -> Array:
         return Triplets.of(self).to_dense()
@@ -162,7 +136,7 @@ class Triplets(Stored):
 
     rows: Array
     cols: Array
-    shape: tuple[int, ...] = field(metadata={"static": True})
+    shape: tuple[int, ...] = field(metadata=STATIC)
 
     @classmethod
     def of(cls, matrix: "Matrix") -> "Triplets":
@@ -171,7 +145,7 @@ class Triplets(Stored):
         if isinstance(matrix, Patterned):
             rows, cols = jnp.asarray(matrix.pattern.rows), jnp.asarray(matrix.pattern.cols)
             return cls(matrix.data, rows, cols, matrix.shape)
-        values = jax.lax.collapse(matrix.data, 0, 2)
+        values = matrix.data.ravel()
         rows, cols = jnp.indices(matrix.shape, jnp.int32).reshape(2, len(values))
         return cls(values, rows, cols, matrix.shape)
 
@@ -190,21 +164,21 @@ class Triplets(Stored):
         return Triplets(self.data, self.cols, self.rows, self.shape[::-1])
 
     def reduce(self, op: Op, x: Array) -> Array:
-        return self._by_row(self.data * take(x, self.cols.ravel()), op)
+        return self._by_row(self.data * take(x, self.cols), op)
 
     def scaled(self, row: Array, col: Array) -> "Triplets":
-        factors = take(row, self.rows.ravel()), take(col, self.cols.ravel())
+        factors = take(row, self.rows), take(col, self.cols)
         return replace(self, data=factors[0] * self.data * factors[1])
 
     def diagonal(self) -> Array:
         return self._by_row(jnp.where(self.rows == self.cols, self.data, 0), jnp.add)
 
     def to_dense(self) -> Array:
-        zeros = jnp.zeros(self.shape + self.data.shape[1:], self.data.dtype)
-        return zeros.at[self.rows.ravel(), self.cols.ravel()].add(self.data)
+        zeros = jnp.zeros(self.shape, self.data.dtype)
+        return zeros.at[self.rows, self.cols].add(self.data)
 
     def _by_row(self, values: Array, op: Op) -> Array:
-        at = jnp.zeros((self.shape[0], *values.shape[1:]), values.dtype).at[self.rows.ravel()]
+        at = jnp.zeros(self.shape[0], values.dtype).at[self.rows]
         options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         return (at.add if op is jnp.add else at.max)(values, **options)  # type: ignore[arg-type]
 
@@ -239,7 +213,8 @@ def assemble(shape: tuple[int, ...], *parts: tuple[Matrix, int, int]) -> Pattern
     """The sum of matrices, each placed at a row and column offset. A known pattern stays known."""
     if any(isinstance(part, Triplets) for part, _, _ in parts):
         return Triplets.assemble(shape, *((Triplets.of(part), i, j) for part, i, j in parts))
-    placed: Any = [(Patterned.of(p) if isinstance(p, Dense) else p, i, j) for p, i, j in parts]
+    known = [(p, i, j) for p, i, j in parts if not isinstance(p, Triplets)]
+    placed = [(Patterned.of(p) if isinstance(p, Dense) else p, i, j) for p, i, j in known]
     rows = np.concatenate([part.pattern.rows + i for part, i, _ in placed])
     cols = np.concatenate([part.pattern.cols + j for part, _, j in placed])
     return Patterned(jnp.concatenate([p.data for p, _, _ in placed]), Pattern(rows, cols, shape))

@@ -1,20 +1,21 @@
 """Sparsity patterns that are known while tracing, and the public matrix that has one."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 
-from socjax._rows import Segments
+from socjax._indexing import Segments
+from socjax._types import Numbers
 
 
 class Pattern:
     """The positions of a matrix's stored values. It is hashable, so it can be static."""
 
-    def __init__(self, rows: Any, cols: Any, shape: tuple[int, ...]):
+    def __init__(self, rows: Numbers, cols: Numbers, shape: tuple[int, ...]):
         self.rows, self.cols = (np.array(index, np.int32) for index in (rows, cols))
         self.rows.flags.writeable = self.cols.flags.writeable = False
         self.shape = shape
@@ -72,10 +73,10 @@ class SparseMatrix:
     positions are static: they are analysed once, and `jit` compiles once for each set of them.
     """
 
-    values: Any
+    values: Numbers
     _pattern: Pattern
 
-    def __init__(self, values: Any, rows: Any, columns: Any, shape: Any):
+    def __init__(self, values: Numbers, rows: Numbers, columns: Numbers, shape: Sequence[int]):
         try:
             height, width = map(operator.index, shape)
         except (TypeError, ValueError):
@@ -108,25 +109,18 @@ class SparseMatrix:
         """The shape of one matrix, whether or not `values` is batched."""
         return self._pattern.shape
 
-    @property
-    def data(self) -> Any:
-        """`values`, under the name that every sparse matrix of a problem has."""
-        return self.values
-
-    cols = columns
-
     def __repr__(self) -> str:
         return f"SparseMatrix({len(self._pattern)} entries of {self.shape}, values={self.values!r})"
 
 
-def with_pattern(pattern: Pattern, values: Any) -> SparseMatrix:
+def with_pattern(pattern: Pattern, values: Numbers) -> SparseMatrix:
     """A matrix from parts that need no checks."""
     matrix = object.__new__(SparseMatrix)
     matrix.__dict__.update(values=values, _pattern=pattern)
     return matrix
 
 
-def _indices(name: str, value: Any, size: int) -> np.ndarray:
+def _indices(name: str, value: Numbers, size: int) -> np.ndarray:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         raise TypeError(
             f"{name} must be known while tracing: compute it with NumPy, or use a BCOO instead"

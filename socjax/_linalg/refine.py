@@ -1,21 +1,21 @@
-"""Solving a linear system with the factors of a shifted one. Arrays may have lanes."""
+"""Iterative refinement: solving a linear system with the factors of a regularised one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from socjax import _tolerances as tolerances
-from socjax._lanes import in_any
-from socjax._numerics import Linear, epsilon, safe_divide, select
-from socjax._rows import highest, total
+from socjax._control import branch
+from socjax._numerics import dot, epsilon, largest, safe_divide
+from socjax._types import Linear
 
 # Plain refinement leaves exactly the part that has no solution, so it goes first.
 _PLAIN_PASSES = 3
 _MOST_PASSES, _ROUNDS = 60, 4  # A solve that needs more has failed, and gives NaN.
 
 
-class Shifted(NamedTuple):
+class Regularised(NamedTuple):
     """An equilibrated system. `weigh` brings rows that are not equilibrated to one size."""
 
     product: Linear
@@ -30,50 +30,58 @@ class Refined(NamedTuple):
     singular: Array  # whether no solution can reduce the remainder
 
 
-def refine(system: Shifted, rhs: Array, first: Array, passes: Array, accuracy: float) -> Refined:
-    """Improve the shifted solution `first`, until a correction is `accuracy` times the solution.
+class _Pass(NamedTuple):
+    number: Array
+    solution: Array
+    remainder: Array
+    singular: Array
+    last: tuple[Array, Array, Array]  # the direction, its image, and that weighed
+
+
+def refine(system: Regularised, rhs: Array, passes: Array | int, accuracy: float) -> Refined:
+    """The regularised solution, improved until a correction is `accuracy` times the solution.
 
     Later passes are conjugate residual steps, which resolve singular values below the shift.
     """
     product, solve, weigh = system
+    if isinstance(passes, int) and not passes:
+        return Refined(solve(rhs), rhs, jnp.bool_(False), jnp.bool_(False))
 
-    def size(v: Array) -> Array:
-        return highest(jnp.abs(v))
-
-    def going(count: Array, now: Refined) -> Array:
-        return (count < passes) & ~now.converged & ~now.singular
-
-    def improve(carry: Any) -> Any:
-        count, now, correction, (last, last_image, last_weighed) = carry
-        image, plain = product(correction), count < _PLAIN_PASSES
-        weighed, wanted = weigh(image), weigh(now.remainder)
-        null = size(weighed) <= tolerances.null_size(rhs) * size(correction)
-        overlap = safe_divide(total(weighed, last_weighed), total(last_weighed, last_weighed))
-        overlap = jnp.where(count > _PLAIN_PASSES, overlap, 0)
+    def improved(now: _Pass, correction: Array) -> _Pass:
+        (last, last_image, last_weighed), image = now.last, product(correction)
+        weighed, wanted = weigh(jnp.stack([image, now.remainder], 1)).T
+        null = largest(weighed) <= tolerances.null_size(rhs) * largest(correction)
+        overlap = safe_divide(dot(weighed, last_weighed), dot(last_weighed, last_weighed))
+        overlap, plain = (
+            jnp.where(now.number > _PLAIN_PASSES, overlap, 0),
+            now.number < _PLAIN_PASSES,
+        )
         direction, image = correction - overlap * last, image - overlap * last_image
         weighed -= overlap * last_weighed
-        gain = total(wanted, weighed)
-        length = jnp.where(plain, 1, safe_divide(gain, total(weighed, weighed)))
-        null |= ~plain & (length * gain <= 1e-4 * total(wanted, wanted))
+        gain = dot(wanted, weighed)
+        length = jnp.where(plain, 1, safe_divide(gain, dot(weighed, weighed)))
+        null |= ~plain & (length * gain <= 1e-4 * dot(wanted, wanted))
         length = jnp.where(null, 0, length)
         solution, remainder = now.solution + length * direction, now.remainder - length * image
-        following = solve(remainder)
-        converged = ~(size(following) > accuracy * size(solution))
-        after = Refined(solution, remainder, converged, null), following
-        after = select(going(count, now), after, (now, correction))
-        return count + 1, *after, (direction, image, weighed)
+        return _Pass(now.number + 1, solution, remainder, null, (direction, image, weighed))
 
-    zeros = jnp.zeros_like(first)
-    no = zeros[:1] > 0
-    start = jnp.int32(0), Refined(zeros, rhs + zeros, no, no), first, (zeros,) * 3
-    _, found, correction, _ = lax.while_loop(lambda c: in_any(going(*c[:2])), improve, start)
-    return found._replace(solution=found.solution + correction)
+    def turn(carry: tuple[Array, _Pass, Refined]) -> tuple[Array, _Pass, Refined]:
+        now = carry[1]
+        correction = solve(now.remainder)
+        converged = ~(largest(correction) > accuracy * largest(now.solution))
+        going = (now.number < passes) & ~converged & ~now.singular
+        found = Refined(now.solution + correction, now.remainder, converged, now.singular)
+        return going, branch(going, lambda: improved(now, correction), lambda: now), found
+
+    zeros, no = jnp.zeros_like(rhs), jnp.bool_(False)
+    start = _Pass(jnp.int32(0), zeros, rhs, no, (zeros, zeros, zeros))
+    return lax.while_loop(lambda c: c[0], turn, (~no, start, Refined(zeros, rhs, no, no)))[2]
 
 
-def determined_part(system: Shifted, rhs: Array) -> Array:
+def determined_part(system: Regularised, rhs: Array) -> Array:
     """The solution, less what a singular system leaves open or cannot meet; NaN on failure.
 
-    A shifted solve divides the part of `rhs` that cannot be met by the shift. So that part is
+    A regularised solve divides the part of `rhs` that cannot be met by the shift. So that part is
     removed and the solve repeated, until what rounding leaves of it no longer shows.
     """
     if not len(rhs):
@@ -81,17 +89,13 @@ def determined_part(system: Shifted, rhs: Array) -> Array:
     # This bounds the last correction, which `refine` still adds, so the error ends up smaller.
     accuracy = epsilon(rhs) ** 0.4
 
-    def attempt(carry: Any) -> Any:
-        count, wanted, solution, done = carry
-        first = system.solve(wanted)
-        found = refine(system, wanted, first, jnp.where(done, 0, _MOST_PASSES), accuracy)
-        retry = found.singular & ~found.converged
-        answer = jnp.where(found.converged, found.solution, jnp.where(retry, 0 * first, jnp.nan))
-        solution = jnp.where(done, solution, answer)
-        return count + 1, wanted - found.remainder, solution, done | ~retry
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, wanted, *_ = carry
+        found = refine(system, wanted, _MOST_PASSES, accuracy)
+        solution = jnp.where(found.converged, found.solution, jnp.nan)
+        return count + 1, wanted - found.remainder, solution, found.singular & ~found.converged
 
     # Squares of the entries must stay in range.
-    scale = jnp.maximum(highest(jnp.abs(rhs)), jnp.finfo(rhs.dtype).tiny)
-    start = jnp.int32(0), rhs / scale, jnp.zeros_like(rhs), jnp.zeros_like(scale, bool)
-    found = lax.while_loop(lambda c: (c[0] < _ROUNDS) & in_any(~c[3]), attempt, start)
-    return scale * jnp.where(found[3], found[2], jnp.nan)
+    scale = jnp.maximum(largest(rhs), jnp.finfo(rhs.dtype).tiny)
+    start: tuple[Array, ...] = jnp.int32(0), rhs / scale, jnp.zeros_like(rhs), jnp.bool_(True)
+    return scale * lax.while_loop(lambda c: (c[0] < _ROUNDS) & c[3], attempt, start)[2]

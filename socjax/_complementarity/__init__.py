@@ -1,0 +1,1 @@
+"""General complementarity problems, and the methods that work on any F."""

@@ -1,0 +1,29 @@
+"""The default methods for complementarity problems, each from the cheapest to the most robust."""
+
+from socjax._complementarity.interior_point import InteriorPoint
+from socjax._complementarity.path_following import PathFollowing
+from socjax._complementarity.projection import MOST_ROUNDS, ProjectedSteps
+from socjax._complementarity.smoothing_newton import SmoothingNewton
+from socjax._core.stages import Method, Stage, best, default_start, start
+
+NEWTON = Stage(SmoothingNewton(), patience=12)
+# Where Newton's method stalls, x is often far out and badly centred.
+INTERIOR = Stage(InteriorPoint(), start, patience=InteriorPoint._patience)
+PATH = Stage(PathFollowing())
+
+
+def affine(cheap_projections: bool) -> Method:
+    opening = [Stage(ProjectedSteps(), steps=MOST_ROUNDS)] * cheap_projections
+    return Method(
+        [*opening, NEWTON._replace(origin=best)], [INTERIOR, NEWTON, NEWTON, PATH, NEWTON]
+    )
+
+
+def function() -> Method:
+    # Each stage takes new units, so repeats carry an unknown that is far from its start. The curve
+    # starts near the default start, where F may have quite another size.
+    return Method([NEWTON], [INTERIOR, *[NEWTON] * 4, PATH._replace(origin=default_start), NEWTON])
+
+
+def game() -> Method:
+    return Method([NEWTON], [PATH, NEWTON])

@@ -1,0 +1,164 @@
+"""Affine problems, with the equilibration, residual and certificates that contact inherits."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from socjax import _tolerances as tolerances
+from socjax._cones.product import Product
+from socjax._core.form import Form, Start, given, given_or
+from socjax._core.residual import LEAST_SHARE, Residual, Scales, mismatch, weigh
+from socjax._core.termination import UNSOLVED, Proof
+from socjax._core.view import Equilibration
+from socjax._jax.pytrees import register
+from socjax._linalg.operators import Unpatterned
+from socjax._linalg.system import Jacobian
+from socjax._numerics import dot, epsilon, largest, norm, positive_or
+from socjax._status import Status
+from socjax._types import Scalar
+
+_RUIZ_PASSES = 20  # Each about halves the logarithm of the imbalance.
+
+
+@register
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AffineForm(Form):
+    M: Unpatterned
+    q: Array
+    scales: Scales | None = None
+    sizes: tuple[Array, Array] | None = None  # of the matrix and of the offset, in their own units
+
+    affine = often_symmetric = True
+
+    @property
+    def matrix(self) -> Unpatterned:
+        return self.M
+
+    @property
+    def offset(self) -> Array:
+        return self.q
+
+    def evaluate(self, x: Array) -> Array:
+        return self.M @ x + self.q
+
+    def _terms(self, x: Array) -> Array:
+        """|M|·|x|, in the problem's own units."""
+        return self.M.map(jnp.abs) @ jnp.abs(x)
+
+    @property
+    def scaled_matrix(self) -> Unpatterned:
+        return (
+            self.matrix
+            if self.units is None
+            else self.matrix.scaled(self.units.row, self.units.col)
+        )
+
+    @property
+    def scaled_offset(self) -> Array:
+        return self.bounded(self.offset)
+
+    def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
+        return self(x), Jacobian(self.scaled_matrix, self.linear_solver)
+
+    def _load(self, offset: Array) -> Array:
+        """How far F(0) is outside the cones. Only that moves x; a large slack does not."""
+        peak = positive_or(self.product.peak(offset), 1)
+        return largest(peak * jnp.minimum(self.product.depth(offset / peak), 0))
+
+    def _balance(self) -> tuple[Array, Array]:
+        return ruiz(self.product, self.matrix, largest(self.offset))
+
+    def equilibrated(self, x: Array, smoothing: Array | None, last: Equilibration) -> Self:
+        size, factors = self._balance()
+        floor = 0 if smoothing is None else smoothing * jnp.sqrt(size)
+        weighted = positive_or(jnp.maximum(self._load(factors * self.offset), floor), size)
+        offset = positive_or(jnp.maximum(largest(self.offset), floor), size)
+        units = Equilibration(factors * (weighted / size), factors / weighted)
+        return replace(self.using(units, smoothing), sizes=(size, offset))
+
+    def using(self, units: Equilibration, smoothing: Array | None) -> Self:
+        form = super().using(units, smoothing)
+        return replace(form, scales=Scales.of(self.product, form.scaled_offset, units.row))
+
+    def least_size(self) -> Scalar:
+        return 1.0 if self.scales is None else self.scales.floor
+
+    def local_sizes(self, x: Array) -> Scalar:
+        terms = self.scale(self._terms(self.back(x)))
+        least = jnp.maximum(self.least_size(), self.scale(jnp.full_like(x, LEAST_SHARE)))
+        return jnp.minimum(self.product.peak(jnp.maximum(jnp.maximum(terms, jnp.abs(x)), least)), 1)
+
+    def residual(self, x: Array) -> Residual:
+        """In equilibrated units, and at least the norm of the error in the problem's own."""
+        assert self.scales is not None
+        y, terms = self(x), self.product.peaks(self.scale(self._terms(self.back(x))))
+        natural, found = mismatch(
+            self.product, x, y, None if self.smoothing is None else self.target
+        )
+        relative, absolute = weigh(self.scales, found, terms)
+        return Residual.of(jnp.maximum(relative, self._own_error(x, y)), absolute, natural, x, y)
+
+    def _own_error(self, x: Array, y: Array) -> Scalar:
+        """With only the sizes of M and q divided out."""
+        assert self.sizes is not None and self.units is not None
+        (col, row, _), (of_matrix, of_offset) = self.units, self.sizes
+        x, y = x * (col * (of_matrix / of_offset)), y / (row * of_offset)
+        mu = None if self.smoothing is None else self.smoothing * jnp.sqrt(of_matrix) / of_offset
+        return relative_error(self.natural(x, y, mu), x, self.offset / of_offset)
+
+    def start(self, init: Start) -> tuple[Array, Array | None]:
+        return given_or("x", init.x, jnp.zeros_like(self.q)), given("y", init.y, self.cones.size)
+
+    def farkas(self, rays: Array) -> Proof:
+        """What the first of two directions that is a certificate proves."""
+        proven, rays = jax.vmap(self._farkas)(rays)
+        status = jnp.where(proven.any(), Status.INFEASIBLE.value, UNSOLVED)
+        return Proof(status.astype(jnp.int32), jnp.where(proven[0], rays[0], rays[1]))
+
+    def _farkas(self, ray: Array) -> tuple[Array, Array]:
+        """Whether u ∈ K has −Mᵀu ∈ K* and q·u < 0; then u·(Mx + q) < 0 for every x ∈ K."""
+        ray = self.nearest(ray / positive_or(largest(ray), 1))
+        violation = norm(self.nearest(self.scaled_matrix.T @ ray))
+        offset, eps = self.scaled_offset, epsilon(ray)
+        margin = -dot(offset, ray)
+        # Any feasible point is longer than margin / violation, in equilibrated units. A thin
+        # margin needs less of that if the violation is no more than rounding.
+        exact = violation <= eps**0.8 * norm(ray)
+        proven = violation <= jnp.where(exact, tolerances.ray_margin(ray), eps**0.65) * margin
+        proven &= violation <= tolerances.ray_accuracy(ray) * norm(ray)
+        # The margin itself must be more than what cancellation leaves of its terms.
+        proven &= margin > eps**0.7 * norm(offset * ray)
+        ray = self.scale(ray)
+        return proven, ray / positive_or(largest(ray), 1)
+
+    def certificate(self, ray: Array) -> Array | None:
+        return ray
+
+
+def relative_error(error: Array, x: Array, offset: Array) -> Array:
+    """‖error‖/‖offset‖, less the rounding in x, which bad units can make larger than any tol."""
+    return jnp.maximum(norm(error) - 2 * epsilon(x) * norm(x), 0) / jnp.maximum(norm(offset), 1)
+
+
+def ruiz(cones: Product, matrix: Unpatterned, fallback: Array) -> tuple[Array, Array]:
+    """The matrix's largest entry m, and d such that each cone of d·M·d/m peaks near 1."""
+
+    def peaks(matrix: Unpatterned) -> Array:
+        return cones.peak(jnp.maximum(matrix.row_max(), matrix.col_max()))
+
+    def update(factors: Array, peaks: Array) -> tuple[Array, Array]:
+        peaks = positive_or(peaks, 1)
+        uneven = ((peaks < 1 / 8) | (peaks > 8)).any()
+        return factors * lax.rsqrt(peaks), uneven
+
+    def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factors, _, passes = state
+        return *update(factors, peaks(matrix.scaled(factors / size, factors))), passes + 1
+
+    first = cones.peak(matrix.col_max())  # Most matrices need only this one cheap pass.
+    size = positive_or(largest(first), positive_or(fallback, 1))
+    state = *update(jnp.ones(cones.size, size.dtype), first / size), jnp.zeros_like(size)
+    return size, lax.while_loop(lambda s: s[1] & (s[2] < _RUIZ_PASSES), again, state)[0]

@@ -1,0 +1,1 @@
+"""The public problem classes, which check their inputs."""

@@ -1,0 +1,1 @@
+"""Frictional contact: its laws, equilibration, linear solvers and Newton method."""

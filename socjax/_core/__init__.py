@@ -1,0 +1,1 @@
+"""What every problem class shares: the driver, the termination rule and the derivative."""

@@ -1,0 +1,217 @@
+"""Conversion and checking of what users pass, with errors that name the argument."""
+
+import sys
+import warnings
+from dataclasses import replace
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from socjax._cones.cones import Cones
+from socjax._jax.pytrees import is_array, is_numeric
+from socjax._linalg.choice import MOST_PLANNED_ENTRIES
+from socjax._linalg.operators import Dense, Matrix, Patterned, Triplets
+from socjax._linalg.pattern import Pattern, SparseMatrix, with_pattern
+from socjax._numerics import standard_promotion
+from socjax._types import Function, MatrixLike, Numbers, PyTree
+
+Shape = tuple[int, ...]
+
+
+def convert(name: str, value: MatrixLike) -> MatrixLike:
+    """Turn lists and foreign matrices into pytrees of arrays. The rest is checked at the solve."""
+    if isinstance(value, Array):
+        return value
+    # A sparse matrix can only exist if its module was imported, so neither is imported here.
+    scipy, bcoo = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    if scipy and scipy.issparse(value):
+        if value.ndim != 2:
+            raise ValueError(f"{name} is a sparse array, so it must have 2 axes; got {value.shape}")
+        coo = value.tocoo()
+        return Triplets(coo.data, coo.row.astype(np.int32), coo.col.astype(np.int32), coo.shape)
+    if bcoo and isinstance(value, bcoo.BCOO | bcoo.BCSR):
+        return _from_bcoo(name, value if isinstance(value, bcoo.BCOO) else value.to_bcoo())
+    if not (isinstance(value, list | tuple | range) or hasattr(value, "__array__")):
+        return value
+    traced = isinstance(value, list | tuple) and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
+    )
+    try:
+        converted = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if converted.dtype.kind in "OSUMm":
+        raise TypeError(f"{name} must hold numbers; got dtype {converted.dtype}")
+    return converted
+
+
+def _from_bcoo(name: str, matrix: MatrixLike) -> Triplets:
+    if matrix.n_sparse != 2 or matrix.n_dense:
+        raise ValueError(
+            f"{name} must be a BCOO whose last two axes, and only they, are sparse; "
+            f"got n_batch={matrix.n_batch}, n_sparse={matrix.n_sparse}, n_dense={matrix.n_dense}"
+        )
+    # Indices that are known stay so, also inside `jit`.
+    xp: ModuleType = np if is_known(matrix.indices) else jnp
+    shape, indices = matrix.shape[-2:], xp.asarray(matrix.indices).astype(np.int32)
+    if matrix.n_batch and indices.shape[:-2] == (1,) * matrix.n_batch:
+        indices = indices.reshape(indices.shape[-2:])
+    limits = np.broadcast_to(np.array(shape, np.int32), indices.shape)
+    indices = xp.where(indices < 0, indices + limits, indices)
+    # BCOO pads with indices that are out of range.
+    stored = ((indices >= 0) & (indices < limits)).all(-1)
+    rows, cols = (xp.where(stored, indices[..., axis], 0) for axis in (0, 1))
+    complete = xp is np and stored.all() and stored.shape in (matrix.data.shape, stored.shape[-1:])
+    return Triplets(
+        matrix.data if complete else jnp.where(stored, matrix.data, 0), rows, cols, shape
+    )
+
+
+def is_known(value: object) -> bool:
+    """Whether an array's values can be read here and now."""
+    return not isinstance(value, jax.core.Tracer) and getattr(value, "is_fully_addressable", True)
+
+
+def frozen(matrix: MatrixLike) -> MatrixLike:
+    """Triplets as a `SparseMatrix`, if they have one known pattern that is small enough to plan."""
+    if not isinstance(matrix, Triplets) or not (is_known(matrix.rows) and is_known(matrix.cols)):
+        return matrix
+    if not 0 < np.shape(matrix.rows)[-1] <= MOST_PLANNED_ENTRIES or not np.size(matrix.rows):
+        empty = not np.shape(matrix.rows)[-1]
+        return with_pattern(Pattern([], [], matrix.shape), matrix.data) if empty else matrix
+    rows, cols = (
+        np.reshape(index, (-1, np.shape(index)[-1]))
+        for index in map(np.asarray, (matrix.rows, matrix.cols))
+    )
+    shared = (
+        np.ndim(matrix.data) >= np.ndim(matrix.rows)
+        and (rows == rows[0]).all()
+        and (cols == cols[0]).all()
+    )
+    return with_pattern(Pattern(rows[0], cols[0], matrix.shape), matrix.data) if shared else matrix
+
+
+def warn_of_triangle(name: str, matrix: MatrixLike, meaning: str, stacklevel: int) -> None:
+    if _is_triangle(matrix):
+        warnings.warn(
+            f"{name} is triangular, and {meaning}. If {name} is one triangle of a symmetric "
+            f"matrix, as some solvers take it, pass {name} + {name}.T - diag({name}) instead",
+            stacklevel=stacklevel,
+        )
+
+
+def _is_triangle(P: MatrixLike) -> bool:
+    """Whether P is known, and has entries on one side of its diagonal only."""
+    if P is None or not all(is_array(a) and is_known(a) for a in jax.tree.leaves(P)):
+        return False
+    if isinstance(P, Triplets | SparseMatrix):
+        parts = (
+            (P.data, P.rows, P.cols) if isinstance(P, Triplets) else (P.values, P.rows, P.columns)
+        )
+        values, rows, cols = map(np.asarray, parts)
+        if values.ndim > 1 or rows.ndim > 1:
+            values, rows, cols = (
+                a.reshape(-1, a.shape[-1])[:1] if a.size else a[..., :0]
+                for a in (values, rows, cols)
+            )
+        stored = values != 0
+        return bool((stored & (rows < cols)).any() != (stored & (rows > cols)).any())
+    if P.ndim < 2 or not P.size:
+        return False
+    # The first of a batch stands for all, which a pass over the data would cost more than.
+    first = np.asarray(P)[(0,) * (P.ndim - 2)]
+    return bool(np.triu(first, 1).any() != np.tril(first, -1).any())
+
+
+def floats(values: PyTree) -> list[Array]:
+    """The arrays that have a say in the precision; Python's numbers have none."""
+    arrays = [a for a in jax.tree.leaves(values) if is_array(a) and not getattr(a, "weak_type", 0)]
+    return [a for a in arrays if a.dtype in (np.float32, np.float64)]
+
+
+@standard_promotion
+def common_dtype(values: PyTree) -> np.dtype:
+    return jnp.result_type(float, *floats(values))
+
+
+def array(name: str, value: Numbers, dtype: np.dtype, *shapes: Shape, why: str = "") -> Array:
+    """`value` in `dtype`, if it has one of the shapes; a size of -1 stands for any."""
+    if not is_numeric(value):
+        kind = (
+            "a sparse matrix"
+            if isinstance(value, Triplets | SparseMatrix)
+            else type(value).__name__
+        )
+        raise TypeError(f"{name} must be a dense array or a list of numbers; got {kind}")
+    value = jnp.asarray(value)
+    if jnp.issubdtype(value.dtype, jnp.inexact) and value.dtype not in (np.float32, np.float64):
+        raise TypeError(f"{name} must be float32, float64 or integer; got {value.dtype}")
+    _check_shape(name, value.shape, shapes, why)
+    return value.astype(dtype)
+
+
+def function(name: str, fn: Function) -> Function:
+    if not callable(fn):
+        raise TypeError(f"{name} must be callable; got {type(fn).__name__}")
+    return fn
+
+
+def result(name: str, value: Numbers, dtype: np.dtype, *shapes: Shape) -> Array:
+    """What the function `name` returned, in `dtype`."""
+    value = convert(f"the result of {name}", value)
+    if is_array(value) and jnp.issubdtype(value.dtype, jnp.floating):
+        value = value.astype(dtype)
+    return array(f"the result of {name}", value, dtype, *shapes)
+
+
+def matrix(name: str, value: MatrixLike, dtype: np.dtype, shape: Shape, why: str) -> MatrixLike:
+    if not isinstance(value, Triplets | SparseMatrix):
+        return array(name, value, dtype, shape, why=why)
+    stored = value.values if isinstance(value, SparseMatrix) else value.data
+    _check_shape(name, np.shape(stored)[:-1] + value.shape, (shape,), why)
+    values = array(f"{name}'s values", stored, dtype, np.shape(value.rows)[-1:])
+    if isinstance(value, SparseMatrix):
+        return with_pattern(value._pattern, values)
+    return replace(value, data=values)
+
+
+def patterned(value: MatrixLike) -> Matrix:
+    """A checked matrix as an operator that keeps a static pattern."""
+    if isinstance(value, SparseMatrix):
+        matrix = Patterned(value.values, value._pattern)
+        return matrix if len(value._pattern) <= MOST_PLANNED_ENTRIES else Triplets.of(matrix)
+    return value if isinstance(value, Triplets) else Dense(value)
+
+
+def operator(value: MatrixLike) -> Dense | Triplets:
+    matrix = patterned(value)
+    return Triplets.of(matrix) if isinstance(matrix, Patterned) else matrix
+
+
+def _check_shape(name: str, actual: Shape, shapes: tuple[Shape, ...], why: str) -> None:
+    def fits(shape: Shape, actual: Shape) -> bool:
+        sizes = zip(shape, actual, strict=False)
+        return len(shape) == len(actual) and all(want in (-1, have) for want, have in sizes)
+
+    if not any(fits(shape, actual) for shape in shapes):
+        expected = " or ".join(map(str, shapes)).replace("-1", "any")
+        batch = len(actual) and any(fits(shape, actual[1:]) for shape in shapes)
+        raise ValueError(
+            f"{name} must have shape {expected}{why and ', ' + why}; got {actual}"
+            + (". For a batch, use solve_batch or jax.vmap" if batch else "")
+        )
+
+
+def cones(value: object, *, program: bool) -> Cones:
+    if not isinstance(value, Cones):
+        raise TypeError(f"cones must be a socjax.Cones; got {type(value).__name__}")
+    if program and value.free:
+        raise ValueError("a program's cones have no `free` entries; use `zero` for equalities")
+    if not program and value.zero:
+        raise ValueError(
+            "a complementarity problem's cones have no `zero` entries; use `free`, where y = 0"
+        )
+    return value

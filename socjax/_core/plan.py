@@ -1,0 +1,92 @@
+"""Running stages in turn, each on the problems that the earlier ones left."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import jax.numpy as jnp
+from jax import Array
+
+from socjax._core import driver
+from socjax._core.stages import Stage, Task, chosen, following
+from socjax._core.termination import UNSOLVED, Point, Progress
+from socjax._jax.opaque import opaque_loop
+from socjax._numerics import select
+from socjax._status import Status
+
+# A point this rough still tells the sizes of its entries. A worse one may have run away.
+_ROUGH = 0.1
+
+
+def follow(
+    stages: Sequence[Stage], span: range, task: Task, progress: Progress, label: int | None
+) -> Progress:
+    """Go on from `progress.stage`, which is not below the span, to the span's end.
+
+    Neighbours that see the same view share one loop, and a batch regroups between its turns. The
+    log calls every stage `label`, or else by its number.
+    """
+    smooths, end = stages[-1].solver._smooths, 0
+
+    def kind(stage: Stage) -> tuple[object, ...]:
+        solver = stage.solver
+        return solver.equilibrated, solver._structured, solver._chunking(task.form)
+
+    for _, group in groupby(stages[: span.stop], kind):
+        own = list(group)
+        begin, end = end, end + len(own)
+        if end <= span.start:
+            continue
+
+        def pending(progress: Progress, task: Task, end: int = end) -> Array:
+            return progress.is_open(task.limits) & (progress.stage < end)
+
+        def turn(
+            progress: Progress, task: Task, own: list[Stage] = own, begin: int = begin
+        ) -> tuple[Array, Progress]:
+            stage = chosen(own, progress.stage - begin, task.form.dtype)
+            number = progress.stage if label is None else jnp.int32(label)
+            progress, last = _advanced(stage, task, progress, number, smooths, begin)
+            progress = progress._replace(stage=following(stages, progress, last))
+            return pending(progress, task), progress
+
+        chunking = own[0].solver._chunking(task.form)
+        progress = opaque_loop(turn, pending(progress, task), progress, task, chunking=chunking)
+        task = task._replace(guess=None)
+    return progress
+
+
+def _advanced(
+    stage: Stage, task: Task, before: Progress, label: Array, smooths: bool, begin: int
+) -> tuple[Progress, Array]:
+    """The progress after this stage, and the number of the stage after which to go on."""
+    form, limits = driver.posed(stage, task, before, smooths), task.limits
+    first, found, steps, proof, log = driver.run(stage, form, task, before, label)
+    after = before._replace(steps=steps, log=log)
+    if proof:
+        after = after._replace(proof=select(proof.status != UNSOLVED, proof, before.proof))
+    latest = select(found.score < jnp.inf, found.x, first.x)
+    if limits.smoothing is not None and not smooths:
+        # It aimed at the exact solution, and only hands over a start.
+        return after._replace(latest=latest), before.stage
+
+    best, units = (
+        before.best.or_better(first, limits).or_better(found, limits),
+        form._judged.equilibration,
+    )
+    answered = after._replace(best=best, latest=latest, units=units)
+    after, last = select(stage.solver._is_auxiliary, after, answered), before.stage
+    if task.form.finite_everywhere:
+        # If F overflows at the start, begin at 0. If it is not finite there, the data is not.
+        lost, at_zero = best.residual == jnp.inf, ~stage.origin(task, before).any()
+        status = jnp.where(lost & at_zero, Status.INVALID_DATA, after.proof.status)
+        zeros = jnp.zeros_like(latest)
+        restart = after._replace(best=after.best._replace(x=zeros), latest=zeros)
+        after = select(lost, restart, after)._replace(proof=after.proof._replace(status=status))
+        last -= lost
+    if (rebalanced := task.form.rebalanced(after.best.x, after.units)) is None:
+        return after, last
+    # The residual misses errors in the small entries of a cone that is far from balance.
+    again = rebalanced[0] & (after.best.residual < _ROUGH) & (after.proof.status < 0)
+    reopened = after._replace(best=Point.unjudged(after.best.x), units=rebalanced[1])
+    reopened = reopened._replace(latest=after.best.x)
+    return select(again, reopened, after), jnp.where(again, begin - 1, last)

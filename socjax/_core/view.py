@@ -1,0 +1,73 @@
+"""A problem in equilibrated units, as the driver and the derivative need it."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from socjax._core.residual import Residual
+from socjax._linalg.solver import Solve
+from socjax._types import PyTree
+
+
+class Equilibration(NamedTuple):
+    """A change of units, x = col·x̃ and ỹ = row·y, with one factor of each for a cone."""
+
+    col: Array
+    row: Array
+    balancing: PyTree = None  # a change of variables before that, for cones that need one
+
+    @classmethod
+    def identity(cls, size: int, dtype: jnp.dtype) -> "Equilibration":
+        return cls(jnp.ones(size, dtype), jnp.ones(size, dtype))
+
+
+class Linearisation(NamedTuple):
+    """Of x − P(x − F(x)) at a solution."""
+
+    inverse: Solve  # What a singular Jacobian leaves open contributes nothing. A failure is NaN.
+    slope: Solve  # ∇P
+
+
+class View(ABC):
+    """Find x = P(x − F(x)). Calling a view evaluates F."""
+
+    units: Equilibration | None  # None for the problem's own
+
+    @property
+    def equilibration(self) -> Equilibration:
+        assert self.units is not None
+        return self.units
+
+    def into(self, x: Array) -> Array:
+        """The problem's unknowns in these units."""
+        return x if self.units is None else x / self.units.col
+
+    def back(self, x: Array) -> Array:
+        return x if self.units is None else x * self.units.col
+
+    def scale(self, y: Array) -> Array:
+        """A change of F in these units."""
+        return y if self.units is None else y * self.units.row
+
+    @abstractmethod
+    def __call__(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> Array:
+        """F in the problem's own units."""
+
+    @abstractmethod
+    def nearest(self, z: Array) -> Array:
+        """P with no smoothing, for iterations."""
+
+    @abstractmethod
+    def project(self, z: Array) -> Array:
+        """P, with derivatives of any order."""
+
+    @abstractmethod
+    def residual(self, x: Array) -> Residual: ...
+
+    @abstractmethod
+    def linearise(self, x: Array) -> Linearisation: ...

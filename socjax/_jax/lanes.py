@@ -1,0 +1,283 @@
+"""`vmap` with the batch on the last axis, whose entries are called lanes.
+
+Methods are written for one problem. This evaluates such a program on many at once, so that every
+scalar operation is one vector operation. `jax.vmap` cannot: its rules move the batch to the front.
+It also knows which lanes are still active, so that a loop never waits for a finished problem and a
+branch is skipped unless some problem takes it.
+
+A value that differs between problems has one more axis than its variable.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from socjax._jax import jaxprs, reductions
+from socjax._jax.jaxprs import Atom, Equation, Jaxpr
+from socjax._types import Tree
+
+Flags = tuple[bool, ...]  # whether each value differs between lanes
+Values = list[Array]
+
+# Their parameters count axes from the front, so one more at the end changes nothing.
+_UNAFFECTED = frozenset(
+    ("argmax", "argmin", "concatenate", "cumsum", "rev", "split", "squeeze", "stack", "unstack")
+)
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+# A branch of up to this many plain operations costs less than the test that would skip it.
+_TRIVIAL = 8
+
+
+class Interpreter:
+    """With no `width` there are no lanes, and it only suits the program to the device."""
+
+    def __init__(self, width: int | None, cpu: bool):
+        self.width, self.cpu = width, cpu
+        self._live, self._outputs = cache(jaxprs.live), cache(self._varying_outputs)
+        self._called = cache(self._callee)
+
+    def run(self, program: Jaxpr, operands: Sequence[Array], active: Array | None) -> Values:
+        """The results. Only those of the `active` lanes mean anything."""
+        equations, read = self._live(program)
+        values = jaxprs.Environment(program, operands)
+        for equation in equations:
+            used = tuple(var in read for var in equation.outvars)
+            results = self._apply(equation, values.read(equation.invars), used, active)
+            values.write(equation.outvars, results)
+        return values.read(jaxprs.opened(program).outvars)
+
+    def typed(self, values: Sequence[Array], atoms: Sequence[Atom], flags: Flags) -> Values:
+        """The values with strong types, and with lanes where the flag is set."""
+
+        def cast(value: Array, atom: Atom, flag: bool) -> Array:
+            if jax.typeof(value).weak_type:
+                value = lax.convert_element_type(value, atom.aval.dtype)
+            return self._spread(value, atom, atom.aval.shape) if flag else value
+
+        return list(map(cast, values, atoms, flags))
+
+    def any(self, active: Array) -> Array:
+        return reductions.reduce("reduce_or", active, (0,), self.cpu)
+
+    def _spread(self, value: Array, atom: Atom, shape: Sequence[int]) -> Array:
+        """The value broadcast to this shape and to the lanes."""
+        rank, full = atom.aval.ndim, (*shape, self.width)
+        if np.shape(value) == full and np.ndim(value) > rank:
+            return value
+        axes = (*range(rank), *[len(shape)] * (np.ndim(value) - rank))
+        return lax.broadcast_in_dim(value, full, axes)
+
+    def _callee(self, equation: Equation) -> Jaxpr | None:
+        """The program that the equation only calls."""
+        name, params = equation.primitive.name, equation.params
+        if name == "socjax_per_platform":
+            shapes = (jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars)
+            return jax.make_jaxpr(partial(params["fn"], self.cpu))(*shapes)
+        if name == "socjax_opaque":
+            return params["body"].inlined(self.width) if not params["maps"] else None
+        if name == "cond" and params.get("branches_platforms") and self.cpu:
+            pairs = zip(params["branches"], params["branches_platforms"], strict=True)
+            return next(branch for branch, names in pairs if names is None or "cpu" in names)
+        return params[_CALLS[name]] if name in _CALLS else None
+
+    def _apply(
+        self, equation: Equation, operands: Values, used: Flags, active: Array | None
+    ) -> Values:
+        name, flags = equation.primitive.name, _flags(operands, equation.invars)
+        if (callee := self._called(equation)) is not None:
+            return self.run(callee, operands[name == "cond" :], active)
+        if jaxprs.is_loop(equation):
+            return self._while(equation, operands, flags, used, active)
+        if jaxprs.is_branch(equation):
+            return self._cond(equation, operands, flags, active)
+        if name in reductions.NAMES:
+            return [reductions.reduce(name, operands[0], equation.params["axes"], self.cpu)]
+        if name == "dot_general" and (found := reductions.product(equation, operands, self.cpu)):
+            return found
+        if not any(flags):
+            return jaxprs.bind(equation, *operands)
+        if found := self._with_lanes(equation, operands, flags):
+            return found
+        axes = [-1 if flag else None for flag in flags]
+        return jax.vmap(partial(jaxprs.bind, equation), axes, -1)(*operands)
+
+    def _with_lanes(self, equation: Equation, operands: Values, flags: Flags) -> Values | None:
+        """The rules that keep the lanes last."""
+        name, params, atoms = equation.primitive.name, equation.params, equation.invars
+        bind, shape = partial(jaxprs.bind, equation), getattr(equation.outvars[0].aval, "shape", ())
+        first, width, rank = operands[0], self.width, atoms[0].aval.ndim
+        assert width is not None
+        if name in jaxprs.ELEMENTWISE and (name != "bitcast_convert_type" or rank == len(shape)):
+            scalars = name not in ("select_n", "clamp", "add_any")
+            spread = (
+                a if scalars and not np.ndim(a) else self._spread(a, atom, shape)
+                for a, atom in zip(operands, atoms, strict=True)
+            )
+            return bind(*spread)
+        if name in _UNAFFECTED:
+            return bind(*self.typed(operands, atoms, (True,) * len(atoms)))
+        if name == "dynamic_update_slice" and not any(flags[2:]):
+            zero = np.zeros((), atoms[-1].aval.dtype)
+            return bind(*self.typed(operands[:2], atoms, (True, True)), *operands[2:], zero)
+        if any(flags[1:]):
+            return None
+        if name == "broadcast_in_dim":
+            axes = (*params["broadcast_dimensions"], len(shape))
+            return [lax.broadcast_in_dim(first, (*shape, width), axes)]
+        if name == "reshape" and params["dimensions"] is None:
+            return [lax.reshape(first, (*shape, width))]
+        if name == "transpose":
+            return [lax.transpose(first, (*params["permutation"], rank))]
+        if name == "slice":
+            starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], width)
+            return [lax.slice(first, starts, limits, params["strides"] and (*params["strides"], 1))]
+        if name == "pad":
+            return [lax.pad(first, operands[1], (*params["padding_config"], (0, 0, 0)))]
+        if name == "dynamic_slice" and rank:
+            zero = np.zeros((), atoms[-1].aval.dtype)
+            return bind(*operands, zero, slice_sizes=(*params["slice_sizes"], width))
+        if name == "gather":
+            numbers = params["dimension_numbers"]
+            numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
+            sizes = (*params["slice_sizes"], width)
+            return bind(*operands, dimension_numbers=numbers, slice_sizes=sizes)
+        return None
+
+    def _while(
+        self, equation: Equation, operands: Values, flags: Flags, used: Flags, active: Array | None
+    ) -> Values:
+        test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+        for_test, for_body, carry = jaxprs.loop_operands(equation, operands)
+        carried, diverges = self._loop_flags(equation, flags, used)
+        typed = partial(self.typed, atoms=equation.outvars, flags=carried)
+        if not diverges:
+            return (lax.while_loop if len(jaxprs.opened(test).eqns) else uncounted)(
+                lambda carry: self.run(test, for_test + carry, active)[0],
+                lambda carry: typed(self.run(body, for_body + carry, active)),
+                typed(carry),
+            )
+
+        def tested(carry: Values, active: Array | None) -> tuple[Values, Array, Array]:
+            (going,) = self.run(test, for_test + carry, active)
+            going = going if active is None else going & active
+            return carry, going, self.any(going)
+
+        def turn(state: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
+            old, active, _ = state
+            new = typed(self.run(body, for_body + old, active))
+            # A finished lane keeps only the values that are read after the loop.
+            triples = zip(new, old, used, strict=True)
+            return tested([select(active, a, b) if kept else a for a, b, kept in triples], active)
+
+        return uncounted(lambda state: state[2], turn, tested(typed(carry), active))[0]
+
+    def _cond(
+        self, equation: Equation, operands: Values, flags: Flags, active: Array | None
+    ) -> Values:
+        (index, *operands), branches = operands, equation.params["branches"]
+        outputs = self._results(equation, flags, ())
+
+        def results(branch: Jaxpr, active: Array | None) -> Values:
+            return self.typed(self.run(branch, operands, active), equation.outvars, outputs)
+
+        if not flags[0]:
+            return lax.switch(index, [partial(results, branch, active) for branch in branches])
+
+        # The shortest branch supplies every lane, and the others overwrite their own.
+        order = sorted(range(len(branches)), key=lambda k: len(branches[k].eqns))
+        inputs, found = self.typed(operands, equation.invars[1:], flags[1:]), None
+        for k in order:
+            branch, sources = branches[k], _sources(branches[k])
+            chosen = index == k if active is None else (index == k) & active
+            if found is None and _is_trivial(branch):
+                found, held = results(branch, chosen), sources
+                continue
+            if found is None:
+                zeros = (jnp.zeros(a.aval.shape, a.aval.dtype) for a in equation.outvars)
+                first = [z if j is None else inputs[j] for z, j in zip(zeros, sources, strict=True)]
+                found, held = self.typed(first, equation.outvars, outputs), sources
+            changed = [j is None or j != own for j, own in zip(sources, held, strict=True)]
+            found = self._overwritten(found, changed, chosen, partial(results, branch, chosen))
+        assert found is not None
+        return found
+
+    def _overwritten(
+        self, old: Values, changed: list[bool], chosen: Array, results: Callable[[], Values]
+    ) -> Values:
+        def merged() -> Values:
+            triples = zip(results(), old, changed, strict=True)
+            return [select(chosen, a, b) if change else b for a, b, change in triples]
+
+        return lax.cond(self.any(chosen), merged, lambda: old)
+
+    # Which values differ between lanes must be known before a loop or a branch is traced.
+
+    def _varying_outputs(self, program: Jaxpr, flags: Flags) -> Flags:
+        jaxpr, (equations, read) = jaxprs.opened(program), self._live(program)
+        varying = {id(var) for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+        for equation in equations if varying else ():
+            if any(given := tuple(id(atom) in varying for atom in equation.invars)):
+                used = tuple(var in read for var in equation.outvars)
+                pairs = zip(equation.outvars, self._results(equation, given, used), strict=True)
+                varying.update(id(var) for var, flag in pairs if flag)
+        return tuple(id(atom) in varying for atom in jaxpr.outvars)
+
+    def _results(self, equation: Equation, flags: Flags, used: Flags) -> Flags:
+        name = equation.primitive.name
+        if (callee := self._called(equation)) is not None:
+            return self._outputs(callee, flags[name == "cond" :])
+        if jaxprs.is_loop(equation):
+            return self._loop_flags(equation, flags, used)[0]
+        if jaxprs.is_branch(equation) and not flags[0]:
+            each = (self._outputs(branch, flags[1:]) for branch in equation.params["branches"])
+            return tuple(map(any, zip(*each, strict=True)))
+        return (True,) * len(equation.outvars)
+
+    def _loop_flags(self, equation: Equation, flags: Flags, used: Flags) -> tuple[Flags, bool]:
+        """Those of the carry, and whether lanes can stop at different turns."""
+        test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+        for_test, for_body, carried = map(tuple, jaxprs.loop_operands(equation, flags))
+        while True:
+            (diverges,) = self._outputs(test, for_test + carried)
+            triples = zip(carried, self._outputs(body, for_body + carried), used, strict=True)
+            after = tuple(old or new or (diverges and kept) for old, new, kept in triples)
+            if after == carried:
+                return carried, diverges
+            carried = after
+
+
+def uncounted(test: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """`lax.while_loop`. If a test reads one value, XLA copies the whole body, many times, to try to
+    count the turns. So this one reads two."""
+    start = carry, np.uint32(1)
+    return lax.while_loop(
+        lambda c: test(c[0]) & (c[1] > 0), lambda c: (body(c[0]), c[1] + 1), start
+    )[0]
+
+
+def select(chosen: Array, new: Array, old: Array) -> Array:
+    """`new` in the chosen lanes."""
+    return lax.select(lax.broadcast_in_dim(chosen, new.shape, (new.ndim - 1,)), new, old)
+
+
+def _flags(values: Sequence[Array], atoms: Sequence[Atom]) -> Flags:
+    pairs = zip(values, atoms, strict=True)
+    return tuple(np.ndim(value) > getattr(atom.aval, "ndim", 0) for value, atom in pairs)
+
+
+def _is_trivial(branch: Jaxpr) -> bool:
+    plain = all(
+        not equation.effects and equation.primitive.name != "while" for equation in branch.eqns
+    )
+    return plain and len(branch.eqns) <= _TRIVIAL
+
+
+def _sources(branch: Jaxpr) -> list[int | None]:
+    """For each result, the operand that it merely passes on, if there is one."""
+    jaxpr = jaxprs.opened(branch)
+    places = {id(var): place for place, var in enumerate(jaxpr.invars)}
+    return [places.get(id(atom)) for atom in jaxpr.outvars]

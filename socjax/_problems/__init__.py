@@ -1,1 +1,0 @@
-"""The problem classes. Each checks its inputs and reduces itself to a `Form`."""

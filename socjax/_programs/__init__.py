@@ -1,0 +1,1 @@
+"""Cone programs: their equilibration, KKT solvers, interior-point method and certificates."""

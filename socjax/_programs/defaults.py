@@ -1,0 +1,52 @@
+"""The default method for cone programs."""
+
+from dataclasses import replace
+
+from jax import Array
+
+from socjax._core.stages import Method, Stage, best, zero
+from socjax._core.termination import FEASIBLE, Progress
+from socjax._programs.form import Goal
+from socjax._programs.interior_point import PrimalDual
+
+
+def _has_guess(progress: Progress) -> Array:
+    return progress.best.x.any()
+
+
+def _is_close(progress: Progress) -> Array:
+    return progress.best.residual < 1e-2
+
+
+def _is_feasible(progress: Progress) -> Array:
+    """A falling direction makes a program unbounded only if it has a feasible point."""
+    return progress.proof.status == FEASIBLE
+
+
+def method(warm: bool) -> Method:
+    guess = PrimalDual(warm=True, interior=False)
+    from_guess = [
+        Stage(guess, best, 50, when=_has_guess),
+        Stage(PrimalDual(warm=True, centre=0.2), best, 50, when=_has_guess),
+    ]
+    polish = Stage(replace(guess, refines=True), best, 50)
+    # These always have a solution, so a leap of the gap only shows that the start was too small.
+    auxiliary = PrimalDual(refines=True, setbacks=20, polishings=7)
+    careful = PrimalDual(refines=True, setbacks=20, polishings=14)
+    rescue = [
+        Stage(PrimalDual(warm=True, centre=0.01, refines=True), best, 30, when=_is_close),
+        polish,
+        Stage(replace(auxiliary, goal=Goal.FEASIBILITY.value), zero, 50),
+        Stage(replace(auxiliary, goal=Goal.RECESSION.value), zero, 50, when=_is_feasible),
+        Stage(replace(careful, centre=10.0, roomy=True, curved=False), zero, 150),
+        polish,
+        Stage(
+            replace(careful, centre=1e3, primal_regularisation=0.01, dual_regularisation=0.01),
+            zero,
+            150,
+        ),
+        Stage(replace(careful, centre=100.0, primal_regularisation=100.0), zero, 150),
+        polish,
+        Stage(replace(careful, centre=10.0, roomy=True, primal_regularisation=8.0), zero, 150),
+    ]
+    return Method([*from_guess * warm, Stage(PrimalDual(), zero, 50)], rescue)

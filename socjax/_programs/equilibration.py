@@ -1,0 +1,92 @@
+"""Units in which a cone program is well scaled."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from socjax import _tolerances as tolerances
+from socjax._cones.product import Product
+from socjax._core.view import Equilibration
+from socjax._numerics import largest, positive_or, select
+from socjax._programs.kkt import KKT
+from socjax._types import Flag
+
+# A value this far above the mean, such as a loose bound, does not set the units.
+_OUTLIER_OCTAVES = 4
+
+
+class Equilibrated(NamedTuple):
+    """The matrices with each row of A, and each column of A or P, peaking at 1. A batch that
+    shares the matrices shares these too."""
+
+    kkt: KKT
+    factors: Array  # of the columns and then of the rows
+    curvature: Array  # the largest entry of P
+
+    @classmethod
+    def of(cls, kkt: KKT, cones: Product) -> "Equilibrated":
+        P, A = kkt.P, kkt.A.map(jnp.abs).ready()
+        ones = jnp.ones(A.shape[1], A.data.dtype)
+
+        def peaks(col: Array) -> Array:
+            return jnp.maximum(A.reduce(jnp.maximum, col), 0)
+
+        # A bound on one variable has any scale, so it says nothing of that variable's units.
+        first = peaks(ones)
+        couples = cones.is_curved | (A @ ones > first)
+        row = jnp.where(couples, 1 / positive_or(cones.peak(first), 1), 0)
+        diagonal = jnp.zeros_like(ones) if P is None else jnp.maximum(P.diagonal(), 0)
+        roots = jnp.sqrt(diagonal / positive_or(largest(diagonal), 1))
+        col = 1 / positive_or(jnp.maximum(A.T.reduce(jnp.maximum, row), roots), 1)
+        factors = jnp.concatenate([col, 1 / positive_or(cones.peak(peaks(col)), 1)])
+        return cls(kkt.scaled(factors, factors), factors, largest(diagonal * col * col))
+
+    def units(
+        self, cones: Product, offset: Array, curved: Flag, roomy: Flag
+    ) -> tuple[Equilibration, Array]:
+        """The units for `offset` = (c, b), and the factor by which they multiply this P.
+
+        `curved` says whether P limits x, and `roomy` that x may well go as far as its bounds allow.
+        """
+        n, factors = len(offset) - cones.size, self.factors
+        c, b = jnp.split(factors * offset, [n])
+        curvature = select(curved, self.curvature, jnp.zeros_like(self.curvature))
+        primal, dual = _sizes(cones, c, b, curvature, roomy)
+        of_x = jnp.arange(len(offset)) < n
+        col, row = factors * jnp.where(of_x, primal, dual), factors / jnp.where(of_x, dual, primal)
+        return Equilibration(col, row), primal / dual
+
+
+def _sizes(
+    cones: Product, c: Array, b: Array, curvature: Array, roomy: Flag
+) -> tuple[Array, Array]:
+    """The typical sizes of x and of y."""
+    depth = cones.cells(cones.each(lambda cone, b: cone.depth(b), b))
+    rows = max(len(depth), len(c))
+    depth, c = (jnp.pad(v, (0, rows - len(v))) for v in (depth, c))
+    forced, room, cost = _typical(jnp.stack([-depth, depth, jnp.abs(c)]))
+    # The objective drives x until curvature or a constraint stops it.
+    driven = jnp.where(curvature > 0, cost / positive_or(curvature, 1), jnp.inf)
+    driven = jnp.minimum(driven, positive_or(room, jnp.inf))
+    settled = (driven < jnp.inf) & ((curvature > 0) | (forced == 0) | roomy)
+    primal = positive_or(jnp.maximum(forced, jnp.where(settled, driven, 0)), 1)
+    return primal, positive_or(jnp.maximum(cost, primal * curvature), 1)
+
+
+def _typical(values: Array) -> Array:
+    """For each row, about the geometric mean of its positive values, less noise and high outliers.
+
+    It is 0 if there are none. A float's bits, read as an integer, serve as its logarithm.
+    """
+    peak, info = values.max(1, keepdims=True, initial=0), jnp.finfo(values.dtype)
+    usable = (values > tolerances.noise(values) * jnp.minimum(peak, 1)) & (values < jnp.inf)
+    integer = jnp.dtype(f"int{info.bits}")
+    logs = lax.bitcast_convert_type(values, integer).astype(values.dtype)
+
+    def mean(chosen: Array) -> Array:
+        sums, counts = jnp.stack([jnp.where(chosen, logs, 0), chosen.astype(logs.dtype)]).sum(2)
+        return sums / jnp.maximum(counts, 1)
+
+    usual = usable & (logs <= mean(usable)[:, None] + _OUTLIER_OCTAVES * 2.0**info.nmant)
+    return lax.bitcast_convert_type(mean(usual).astype(integer), values.dtype)

@@ -1,0 +1,276 @@
+"""A cone program's optimality conditions, with P and A kept apart."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from socjax import _tolerances as tolerances
+from socjax._cones.product import Product
+from socjax._core.form import Fields, Form, Start, given_or
+from socjax._core.residual import Residual, Scales, mismatch, weigh
+from socjax._core.view import Equilibration, Linearisation
+from socjax._jax.chunks import Chunking
+from socjax._jax.opaque import opaque_call
+from socjax._jax.pytrees import STATIC, register
+from socjax._linalg.convexity import is_semidefinite
+from socjax._linalg.operators import Dense, Matrix, Triplets
+from socjax._linalg.system import Jacobian
+from socjax._numerics import dot, epsilon, largest, positive_or, select
+from socjax._programs import derivative
+from socjax._programs.balancing import Balancing
+from socjax._programs.equilibration import Equilibrated
+from socjax._programs.kkt import KKT, KKTSolver, Products
+from socjax._types import Flag, Scalar
+
+
+class Goal(IntEnum):
+    """What to solve. All three problems have the same KKT matrix, so they share their code."""
+
+    OPTIMUM = 0
+    FEASIBILITY = 1
+    """Minimise the squared violation. Unless it is 0, its multiplier proves infeasibility."""
+    RECESSION = 2
+    """Find the steepest direction that no constraint and no curvature stops."""
+
+
+class Scaled(NamedTuple):
+    """F(x, y) = (cost_scale·Px + primal·x + c + Aᵀy, b − Ax + dual·y), with `offset` = (c, b)."""
+
+    kkt: KKT
+    offset: Array
+    cost_scale: Scalar = 1.0
+    primal: Scalar = 0.0
+    dual: Scalar = 0.0
+
+    def linear(self, z: Array, products: Products) -> Array:
+        """F less its offset."""
+        (Px, Aty, Ax), n = products, len(products.Px)
+        image = jnp.concatenate([self.cost_scale * Px + Aty, -Ax])
+        if isinstance(self.dual, float):
+            return image
+        return image + jnp.where(jnp.arange(len(z)) < n, self.primal, self.dual) * z
+
+
+@register
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProgramForm(Form):
+    """The unknowns are z = (x, y), and F = (Px + c + Aᵀy, b − Ax)."""
+
+    kkt: KKT
+    c: Array
+    b: Array
+    constant: Array
+    sense: int = field(metadata=STATIC)  # −1 if the objective was negated, to be minimised
+    kkt_solver: KKTSolver = field(metadata=STATIC)
+    scaled: Scaled | None = None
+    scales: Scales | None = None
+
+    affine = True
+
+    @property
+    def n(self) -> int:
+        return len(self.c)
+
+    @property
+    def constraints(self) -> Product:
+        return self.kkt_solver.cones
+
+    @property
+    def entries(self) -> int:
+        return self.kkt_solver.entries
+
+    @property
+    def chunking(self) -> Chunking:
+        return self.kkt_solver.chunking
+
+    @property
+    def _absent(self) -> Array:
+        """The rows that are no constraint."""
+        row = np.arange(len(self.b)) - (self.cones.free - self.n)
+        heads = self.cones.nonneg + np.cumsum((0, *self.cones.soc))[:-1]
+        bounds = (self.b >= tolerances.INFINITE) & ((row >= 0) & (row < self.cones.nonneg))
+        return bounds | ((self.b == jnp.inf) & np.isin(row, heads)) if len(heads) else bounds
+
+    @property
+    def offset(self) -> Array:
+        """(c, b), with the largest float in absent rows."""
+        return jnp.concatenate([self.c, jnp.where(self._absent, jnp.finfo(self.dtype).max, self.b)])
+
+    def admissible(self) -> Array:
+        # A stationary point of a program that is not convex need not be its minimum.
+        P = self.kkt.P
+        return jnp.isfinite(self.constant) & (P is None or is_semidefinite(P, self.linear_solver))
+
+    def evaluate(self, x: Array) -> Array:
+        Px, Aty, Ax = self.kkt.products(x)
+        return jnp.concatenate([Px + Aty, -Ax]) + self.offset
+
+    def start(self, init: Start) -> tuple[Array, Array | None]:
+        x, y = (
+            given_or("x", init.x, jnp.zeros_like(self.c)),
+            given_or("y", init.y, jnp.zeros_like(self.b)),
+        )
+        return jnp.concatenate([x, y]), None
+
+    def outputs(self, x: Array) -> Fields:
+        (Px, _, Ax), (x, y) = self.kkt.products(x), jnp.split(x, [self.n])
+        objective = self.sense * dot(x, Px / 2 + self.c) + self.constant
+        return {
+            "x": x,
+            "y": jnp.where(self._absent, 0, y),
+            "s": self.b - Ax,
+            "objective": objective,
+        }
+
+    def certificate(self, ray: Array) -> Array | None:
+        return ray
+
+    # Changes of units.
+
+    def no_units(self, smoothing: Array | None) -> Equilibration:
+        units = super().no_units(smoothing)
+        if not self.constraints.is_nonsymmetric.any():
+            return units
+        return units._replace(balancing=Balancing.plain(self.constraints, self.n, self.dtype))
+
+    def equilibrated(
+        self,
+        x: Array,
+        smoothing: Array | None,
+        last: Equilibration,
+        goal: Array | int = Goal.OPTIMUM,
+        curved: Flag = True,
+        roomy: Flag = False,
+    ) -> Self:
+        (kkt, given), cones = self._balanced(last.balancing), self.constraints
+        optimum, feasibility, recession = (goal == each.value for each in Goal)
+        matrices, offset = Equilibrated.of(kkt, cones), given
+        if optimum is not True:
+            offset = jnp.where(
+                jnp.where(jnp.arange(len(x)) < self.n, feasibility, recession), 0, given
+            )
+        offset = jnp.where(jnp.pad(self._absent, (self.n, 0)), jnp.inf, offset)
+        units, cost_scale = matrices.units(cones, offset, optimum & curved, roomy)
+        offset = jnp.minimum(
+            units.row * offset, jnp.where(given < jnp.inf, tolerances.most(x), jnp.inf)
+        )
+        scaled = Scaled(matrices.kkt, offset, cost_scale)
+        if optimum is not True:
+            # A direction is flat if even this much curvature does not stop it.
+            stiff = epsilon(x) ** -0.75 / positive_or(matrices.curvature, 1)
+            weights = jnp.where(optimum, cost_scale, recession * stiff), recession, feasibility
+            scaled = Scaled(matrices.kkt, offset, *(jnp.asarray(a, self.dtype) for a in weights))
+            smoothing = None if smoothing is None else select(optimum, smoothing, 0 * smoothing)
+        return self._posed(units._replace(balancing=last.balancing), smoothing, scaled)
+
+    def using(self, units: Equilibration, smoothing: Array | None) -> Self:
+        kkt, offset = self._balanced(units.balancing)
+        offset = jnp.minimum(units.row * offset, tolerances.most(offset))
+        return self._posed(units, smoothing, Scaled(kkt.scaled(units.row, units.col), offset))
+
+    def _posed(self, units: Equilibration, smoothing: Array | None, scaled: Scaled) -> Self:
+        scales = Scales.of(self.product, scaled.offset, units.row)
+        return replace(self, units=units, smoothing=smoothing, scaled=scaled, scales=scales)
+
+    def _balanced(self, balancing: Balancing | None) -> tuple[KKT, Array]:
+        if balancing is None:
+            return self.kkt, self.offset
+        return balancing.matrices(self.kkt).map(self.kkt_solver.stored), balancing.scale(
+            self.offset
+        )
+
+    def rebalanced(self, x: Array, units: Equilibration) -> tuple[Array, Equilibration] | None:
+        if units.balancing is None:
+            return None
+        better = self._moved(x, units)
+        return better.balancing.is_far_from(units.balancing), better
+
+    def _moved(self, x: Array, units: Equilibration) -> Equilibration:
+        return units._replace(balancing=units.balancing.moved_to(self.kkt.A, self.b, x, units))
+
+    def differentiable(self, x: Array, units: Equilibration, smoothing: Array | None) -> Fields:
+        """A derivative needs cones that are closer to balance than a solution does."""
+
+        def balanced(form: ProgramForm, x: Array, units: Equilibration) -> Equilibration:
+            return form.equilibrated(x, None, form._moved(x, units)).equilibration
+
+        if units.balancing is not None:
+            units = opaque_call(balanced, lax.stop_gradient(self), x, units, chunking=self.chunking)
+        return super().differentiable(x, units, smoothing)
+
+    def into(self, x: Array) -> Array:
+        balancing = self.units and self.units.balancing
+        return super().into(balancing.into(x) if balancing else x)
+
+    def back(self, x: Array) -> Array:
+        balancing = self.units and self.units.balancing
+        return balancing.back(super().back(x)) if balancing else super().back(x)
+
+    def scale(self, y: Array) -> Array:
+        balancing = self.units and self.units.balancing
+        return super().scale(balancing.scale(y) if balancing else y)
+
+    # In its units.
+
+    @property
+    def data(self) -> Scaled:
+        return self.scaled or Scaled(self.kkt, self.offset)
+
+    @property
+    def mu(self) -> Scalar:
+        """The smoothing. Every column's factor is the same multiple of its row's."""
+        return 0.0 if self.smoothing is None else largest(jnp.asarray(self.target)[-1:])
+
+    def __call__(self, x: Array) -> Array:
+        data = self.data
+        return data.linear(x, data.kkt.products(x)) + data.offset
+
+    def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
+        (P, A), _, cost_scale, *_ = self.data
+        matrix = _flattened(P and P.map(lambda values: cost_scale * values), A)
+        return self(x), Jacobian(matrix, self.linear_solver)
+
+    def least_size(self) -> Scalar:
+        assert self.scales is not None
+        return self.scales.floor
+
+    def residual(self, x: Array) -> Residual:
+        assert self.scales is not None and self.units is not None
+        data, cones, scales = self.data, self.product, self.scales
+        products, sizes = data.kkt.products(x), data.kkt.magnitudes().products(jnp.abs(x))
+        y = data.linear(x, products) + data.offset
+        terms = data.linear(jnp.abs(x), sizes._replace(Ax=-sizes.Ax))
+        natural, found = mismatch(cones, x, y, None if self.smoothing is None else self.mu)
+        # The error of a cone that is clearly slack is its multiplier, which has units of its own.
+        slack = ~found.active & (cones.peaks(y) > tolerances.noise(y))
+        unit = jnp.where(
+            slack, jnp.minimum(scales.unit, 1 / cones.peaks(self.units.col)), scales.unit
+        )
+        size = 0.0 if data.kkt.P is None else data.cost_scale * largest(products.Px)
+        errors = weigh(scales._replace(unit=unit), found, cones.peaks(terms), size)
+        residual = Residual.of(*errors, natural, y)
+        # Below 1 the relative error is the better guide, since an interior point is never far off.
+        score = jnp.where(residual.relative < 1, residual.relative, 1 + residual.absolute)
+        return residual._replace(score=score)
+
+    def linearise(self, x: Array) -> Linearisation:
+        z = x - self(x)
+        H = self.constraints.linearise(z[self.n :], self.mu, self.kink(z)[self.n :]).limited()
+        return derivative.linearisation(
+            self.kkt_solver, self.data.kkt, H, self.smoothing is not None
+        )
+
+
+def _flattened(P: Matrix | None, A: Matrix) -> Matrix:
+    """[[P, Aᵀ], [−A, 0]], for the methods that know nothing of programs."""
+    m, n = A.shape
+    if isinstance(A, Dense) and isinstance(P, Dense | None):
+        corner = jnp.zeros((n, n), A.data.dtype) if P is None else P.data
+        return Dense(jnp.block([[corner, A.data.T], [-A.data, jnp.zeros((m, m), A.data.dtype)]]))
+    A = Triplets.of(A)
+    parts = [(A.T, 0, n), (A.map(jnp.negative), n, 0)]
+    return Triplets.assemble((n + m,) * 2, *parts, *([] if P is None else [(Triplets.of(P), 0, 0)]))

@@ -1,0 +1,213 @@
+"""The primal-dual interior-point method for cone programs, with polishing.
+
+The interior steps are those of Goulart and Chen (2024), Clarabel, section 3, with τ = 1.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from socjax import _tolerances as tolerances
+from socjax._cones.cone import Direction, SymmetricMap
+from socjax._cones.product import BlockDiagonal
+from socjax._cones.scaling import Scaling
+from socjax._control import branch, for_range
+from socjax._core.form import Form
+from socjax._core.residual import Residual
+from socjax._core.solver import Report, Solver, unknown
+from socjax._core.standard import StandardForm
+from socjax._core.termination import Proof
+from socjax._core.view import Equilibration
+from socjax._jax.chunks import Chunking
+from socjax._linalg.refine import refine
+from socjax._numerics import dot, epsilon, largest, select
+from socjax._programs import certificates
+from socjax._programs.form import Goal, ProgramForm
+from socjax._programs.kkt import KKTSystem
+from socjax._programs.polishing import Polishing
+from socjax._types import Flag, Linear, Scalar
+
+_LARGE_GAP = 10
+# Refinement has fewer passes than in a derivative, since the next step corrects this one.
+_PASSES = 10
+
+
+class _State(NamedTuple):
+    z: Array  # (x, y), with y strictly inside the cones
+    s: Array  # likewise; Ax + s = b need not hold
+    b: Array
+    polishing: Polishing
+    setbacks: Array
+    length: Array
+    smoothing: Array
+    proof: Proof | None
+
+
+@dataclass(frozen=True)
+class PrimalDual(Solver):
+    """Mehrotra's predictor-corrector with Nesterov-Todd scaling.
+
+    Once the gap is small, Newton's method on the natural residual polishes the end of a full step,
+    with the same KKT solver. If that fails, the interior iteration goes on where it left off.
+    """
+
+    goal: Array | int = Goal.OPTIMUM.value
+    interior: Flag = True  # Without it, the start is only polished.
+    centre: Scalar = 0.7  # The first y∘s is the square of this times the largest violation.
+    roomy: Flag = False  # Take the units of x from its bounds, even if they are far,
+    curved: Flag = True  # and unless this is set, even if P has curvature.
+    refines: Flag = False
+    primal_regularisation: Scalar = 1.0  # times the usual one
+    dual_regularisation: Scalar = 1.0
+    setbacks: Array | int = 5  # the most short steps in a row
+    polishings: Array | int = 4  # One that halves the least residual is never the last.
+    warm: Flag = False  # whether the start is a guess at the solution, and not 0
+
+    equilibrated = _smooths = _any_cones = _structured = True
+
+    @property
+    def _is_auxiliary(self) -> Flag:
+        return self.goal != Goal.OPTIMUM.value
+
+    def _chunking(self, form: Form) -> Chunking:
+        return form.chunking
+
+    def _judged(self, form: Form, x: Array, smoothing: Array | None, last: Equilibration) -> Form:
+        assert isinstance(form, ProgramForm)
+        return form.equilibrated(x, smoothing, last, self.goal, self.curved, self.roomy)
+
+    def init(self, form: StandardForm, x: Array) -> _State:
+        """A perfectly centred pair (y, s) near the start's own."""
+        program = _program(form)
+        cones, n, (kkt, offset, *_) = program.constraints, program.n, program.data
+        # A distant bound is brought within the range of the arithmetic.
+        far = jnp.maximum(tolerances.out_of_reach(x), 1e3 * cones.violation(offset[n:]))
+        y, b = x[n:], cones.within_reach(offset[n:], far)
+        s = b if self.warm is False else b - kkt.A @ x[:n]
+        width = jnp.maximum(self.centre * jnp.maximum(cones.violation(s), 1), program.mu)
+        inner, s = cones.start(y - s, width)
+        if cones.is_nonsymmetric.any() or len(cones.block_positions[0]):
+            # In these cones a multiplier cannot grow fast, so it starts as large as any cost.
+            cost = largest(offset[:n]) / jnp.maximum(width / self.centre, 1)
+            inner *= jnp.where(self.warm, 1, jnp.maximum(cost, 1))
+        z = jnp.concatenate([x[:n], cones.where_free(y, inner)])
+        proof = None if self._is_auxiliary is False else Proof.none(x)
+        polishing = Polishing.before(program, x, at_once=self.interior ^ True)
+        return _State(z, s, b, polishing, jnp.zeros_like(width), unknown(x), unknown(x), proof)
+
+    def step(self, form: StandardForm, x: Array, state: _State) -> tuple[Array, _State]:
+        program, polishing = _program(form), state.polishing.is_on
+        cones, n, z, s = program.constraints, program.n, state.z, state.s
+
+        # Residuals and duality gap.
+        base = jnp.where(polishing, x, z)
+        linear = program.data.linear(base, program.data.kkt.products(base))
+        rx, rz = linear[:n] + program.data.offset[:n], linear[n:] + state.b - s
+        mu = dot(z[n:], s) / max(cones.degree, 1)
+
+        # Scale the cones, and factor the KKT system.
+        W = Scaling.at(cones, z[n:], s)
+
+        def interior_system() -> tuple[list[SymmetricMap], Array]:
+            return W.H.blocks, jnp.concatenate([-rx, rz])
+
+        def polishing_system() -> tuple[list[SymmetricMap], Array]:
+            return state.polishing.system(
+                program, x, linear + program.data.offset, jnp.isnan(state.length)
+            )
+
+        H, rhs = branch(polishing, polishing_system, interior_system)
+        solve = self._factored(program, BlockDiagonal(cones, H), mu, polishing)
+
+        def direction(_: Array, last: _Step) -> _Step:
+            """The affine step, and then the combined step that it suggests."""
+            targets = W.combined_rhs(last.scaled, last.sigma_mu, last.damping)
+            dz = solve(rhs - jnp.pad(jnp.where(polishing, 0, W.offset(targets)), (n, 0)))
+            scaled = W.direction(targets, dz[n:])
+            alpha = 1 / jnp.maximum(W.inverse_step(scaled), 0.5)
+            # Centring. An affine step that is short overstates the second-order term, but curved
+            # cones need all of it to stay centred.
+            sigma_mu = jnp.maximum((1 - jnp.minimum(alpha, 1)) ** 4 * mu, program.mu**2)
+            damping = jnp.ones_like(mu) if cones.is_curved.any() else jnp.minimum(2 * alpha, 1)
+            return _Step(dz, scaled, alpha, sigma_mu, damping)
+
+        none = _Step(jnp.zeros_like(z), W.no_direction(s), *[jnp.zeros_like(mu)] * 3)
+        dz, scaled, alpha, *_ = for_range(0, 2 - polishing.astype(jnp.int32), direction, none)
+
+        # Step length. A short step stays further from the boundary, which keeps the cones centred.
+        length = jnp.minimum((0.89 + 0.1 * jnp.minimum(alpha, 1)) * alpha, 1)
+        new_z, new_s = z + length * dz, s + length * W.slack_change(scaled)
+        gap = dot(new_z[n:], new_s) / max(cones.degree, 1) + (0 * dz).sum()
+        moves = ~polishing & jnp.isfinite(gap)
+        z, s = select(moves, (new_z, new_s), (z, s))
+
+        # Short steps and a leap of the gap are how a program with no solution shows.
+        trouble = jnp.where(gap > 100 * mu, 5, length < 0.1)
+        setbacks = jnp.where(moves, jnp.where(trouble > 0, state.setbacks + trouble, 0), jnp.inf)
+        following = state.polishing.after_step(program, moves, gap, alpha)
+        length = jnp.where(following.is_on, 1, length)
+        width = jnp.where(following.is_on, 0, jnp.sqrt(gap))
+        setbacks = jnp.where(polishing, state.setbacks, setbacks)
+        x = jnp.where(following.is_on, base + dz, z)
+        return x, _State(z, s, state.b, following, setbacks, length, width, state.proof)
+
+    def _factored(
+        self, program: ProgramForm, H: BlockDiagonal, mu: Array, polishing: Array
+    ) -> Linear:
+        """The KKT solver, with static regularisation and any iterative refinement.
+
+        A factorisation's error is about eps over the dual regularisation, and a step's is about
+        that amount itself, so it is near √eps. While the gap is large, so are the multipliers'
+        moves, which it must not hold back. The primal one only has to keep a pivot from 0, except
+        in an unrefined polishing step, where a basic variable has no other curvature.
+        """
+        (kkt, _, cost_scale, primal, dual), eps = program.data, epsilon(mu)
+        system = KKTSystem(kkt, cost_scale, 0.0, H).regularised(primal, dual)
+        dual = eps**0.53 / jnp.where(polishing, 1, jnp.maximum(mu / _LARGE_GAP, 1))
+        primal = jnp.where(polishing & (self.refines ^ True), 10 * eps + 1e-8, 10 * eps + 1e-10)
+        amounts = (
+            primal.astype(mu.dtype) * self.primal_regularisation,
+            dual * self.dual_regularisation,
+        )
+        factored = program.kkt_solver.regularised(system, *amounts)
+
+        passes = _PASSES * self.refines
+        return lambda rhs: refine(factored, rhs, passes, tolerances.step_accuracy(rhs)).solution
+
+    def _review(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
+        program, recession = _program(form), self.goal == Goal.RECESSION.value
+        proof = branch(
+            self._is_auxiliary,
+            lambda: certificates.proof(program, x, residual, recession),
+            lambda: state.proof,
+        )
+        return state._replace(
+            polishing=state.polishing.reviewed(residual, self.polishings), proof=proof
+        )
+
+    def _report(self, state: _State) -> Report:
+        polishing = state.polishing
+        spent = ~polishing.is_on & (
+            (self.interior ^ True) | (polishing.attempts >= self.polishings)
+        )
+        stalled = spent | (state.setbacks >= self.setbacks)
+        return Report(
+            stalled, state.length, state.smoothing, polishing.is_on | self.refines, state.proof
+        )
+
+
+class _Step(NamedTuple):
+    """A direction, and the parameters that it suggests for the next one."""
+
+    dz: Array
+    scaled: list[Direction]  # dy and ds
+    alpha: Array  # the longest step that stays inside the cones, up to 2
+    sigma_mu: Array
+    damping: Array
+
+
+def _program(form: StandardForm) -> ProgramForm:
+    assert isinstance(form._form, ProgramForm)
+    return form._form

@@ -1,0 +1,79 @@
+"""The KKT matrix [[P, Aᵀ], [A, 0]] of a program, and its Newton systems."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from socjax._cones.product import BlockDiagonal, Product
+from socjax._linalg.operators import Matrix
+from socjax._linalg.refine import Regularised
+from socjax._linalg.solver import LinearSolver
+from socjax._types import Scalar
+
+
+class Products(NamedTuple):
+    Px: Array
+    Aty: Array
+    Ax: Array
+
+
+class KKT(NamedTuple):
+    """P is symmetric, or None for 0."""
+
+    P: Matrix | None
+    A: Matrix
+
+    def products(self, z: Array) -> Products:
+        x, y = jnp.split(z, [self.A.shape[1]])
+        return Products(
+            jnp.zeros_like(x) if self.P is None else self.P @ x, self.A.T @ y, self.A @ x
+        )
+
+    def map(self, fn: Callable[[Matrix], Matrix]) -> "KKT":
+        return KKT(None if self.P is None else fn(self.P), fn(self.A))
+
+    def magnitudes(self) -> "KKT":
+        return self.map(lambda matrix: matrix.map(jnp.abs))
+
+    def scaled(self, row: Array, col: Array) -> "KKT":
+        """With these factors of its rows and columns, which must keep it symmetric."""
+        n = self.A.shape[1]
+        P = None if self.P is None else self.P.scaled(row[:n], col[:n])
+        return KKT(P, self.A.scaled(row[n:], col[:n])).map(lambda matrix: matrix.ready())
+
+
+class KKTSystem(NamedTuple):
+    """The matrix [[cost_scale·P + primal·I, Aᵀ], [A, −H]]."""
+
+    kkt: KKT
+    cost_scale: Scalar
+    primal: Scalar
+    H: BlockDiagonal
+
+    def product(self, v: Array) -> Array:
+        (Px, Aty, Ax), (x, y) = self.kkt.products(v), jnp.split(v, [self.kkt.A.shape[1]])
+        return jnp.concatenate([self.cost_scale * Px + self.primal * x + Aty, Ax - self.H(y)])
+
+    def weigh(self, v: Array) -> Array:
+        """Divide the rows of constraints by I + H, which is huge where they are slack."""
+        x, y = jnp.split(v, [self.kkt.A.shape[1]])
+        return jnp.concatenate([x, self.H.map(lambda h: 1 / (1 + h))(y)])
+
+    def regularised(self, primal: Scalar, dual: Scalar) -> "KKTSystem":
+        return self._replace(primal=self.primal + primal, H=self.H.map(lambda h: h + dual))
+
+
+class KKTSolver(LinearSolver[KKTSystem]):
+    """It takes symmetric quasi-definite systems, whose `primal` and H are positive."""
+
+    cones: Product
+
+    def regularised(
+        self, system: KKTSystem, primal: Scalar, dual: Scalar, exact: bool = False
+    ) -> Regularised:
+        """The system, with the factors of its static regularisation by these amounts."""
+        return Regularised(
+            system.product, self.factor(system.regularised(primal, dual), exact), system.weigh
+        )

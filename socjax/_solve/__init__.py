@@ -1,1 +1,0 @@
-"""`solve` and `solve_batch`: running the solvers, derivatives, batching and devices."""
