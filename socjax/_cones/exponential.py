@@ -8,11 +8,13 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from socjax._cones.nonsymmetric import Nonsymmetric, constant, excess
-from socjax._cones.roots import positive_root
-from socjax._cones.space import entries, vector
+from socjax._cones.roots import positive_root, scalar_root
+from socjax._cones.space import Eigen, entries, vector
+from socjax._numerics import epsilon
 
 _CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
 _NEWTON_STEPS = 5
@@ -22,14 +24,14 @@ _NEWTON_STEPS = 5
 class Exponential(Nonsymmetric):
     sheared = True
 
-    def centre(self, like: Array) -> Array:
-        return constant(like, *_CENTRE)
+    def centre(self) -> np.ndarray:
+        return constant(*_CENTRE)
 
-    def rays(self, like: Array, dual: bool) -> list[Array]:
+    def rays(self, dual: bool) -> list[np.ndarray]:
         ratios = -2, -1, 0, 1, 2
         curved = [(-1, r - 1, math.exp(-r)) if dual else (r, 1, math.exp(r)) for r in ratios]
         flat = [(0, 1, 0) if dual else (-1, 0, 0), (0, 0, 1)]
-        return [constant(like, *ray) for ray in curved + flat]
+        return [constant(*ray) for ray in curved + flat]
 
     def contains(self, v: Array, dual: bool) -> Array:
         x, y, z = entries(v)
@@ -71,7 +73,7 @@ class Exponential(Nonsymmetric):
         return math.asinh(2 * math.log(eps) - 3), math.asinh(1 / eps)
 
     def _sides(self, t: Array, v: Array, mu: Array) -> tuple[Array, ...]:
-        """For this log(z/y): x, y as the first two conditions have it, z by the third, and y/z."""
+        """For this log(z/y): μ²/ψ and y as the first two conditions have it, z by the third, and y/z."""
         (x0, y0, z0), ratio = entries(v), jnp.sinh(t)
         per_square, lean = 1 / (ratio * (ratio - 1) + 1), x0 - ratio * y0
         pull, rest = (positive_root(s * lean * per_square, mu * mu * per_square) for s in (1, -1))
@@ -82,21 +84,38 @@ class Exponential(Nonsymmetric):
             y0 + (ratio - 1) * pull,
         )
         shrink = jnp.exp(-ratio)
-        return x0 - pull, y, positive_root(z0 + pull * shrink, mu * mu), shrink
+        return pull, y, positive_root(z0 + pull * shrink, mu * mu), shrink
 
     def equation(self, t: Array, v: Array, mu: Array) -> Array:
         _, y, z, shrink = self._sides(t, v, mu)
         return y - z * shrink
 
-    def point(self, t: Array, v: Array, mu: Array) -> Array:
-        x, y, z, shrink = self._sides(t, v, mu)
+    def _solution(self, t: Array, v: Array, mu: Array) -> tuple[Array, Array, Array, Array]:
+        """At the root: μ²/ψ, y, z and y/z."""
+        first, y, z, shrink = self._sides(t, v, mu)
         # The smaller of y and z follows from the larger, which keeps its digits.
         low = t < 0
-        (x0, y0, z0), ratio = entries(v), jnp.sinh(jnp.where(low, t, 0))
+        (_, y0, z0), ratio = entries(v), jnp.sinh(jnp.where(low, t, 0))
         small = y * jnp.exp(ratio)
         # Beside the flat face the first two conditions give the pull as a difference of nearly
         # equal numbers, which spoils derivatives. The third gives it directly.
         flat = (ratio < -3) & (z0 < 0) & (y > 100 * mu)
         pull = (small - z0) * jnp.exp(ratio) - mu * mu / jnp.where(flat, y, 1)
-        x, y = jnp.where(flat, x0 - pull, x), jnp.where(flat, y0 + (ratio - 1) * pull, y)
-        return vector(x, jnp.where(low, y, z * shrink), jnp.where(low, small, z))
+        pull, y = jnp.where(flat, pull, first), jnp.where(flat, y0 + (ratio - 1) * pull, y)
+        return pull, jnp.where(low, y, z * shrink), jnp.where(low, small, z), shrink
+
+    def point(self, t: Array, v: Array, mu: Array) -> Array:
+        pull, y, z, _ = self._solution(t, v, mu)
+        return vector(v[:, :1] - pull, y, z)
+
+    def _slopes(self, v: Array, mu: Array) -> tuple[Eigen, Array, Array]:
+        """The Jacobian is (I + μ²∇²f)⁻¹, and μ²∇²f has three terms aaᵀ, none of which cancels."""
+        t, least = scalar_root(self.equation, self.bracket(epsilon(v)), v, mu), epsilon(v) ** 2
+        (pull, y, z, shrink), one = self._solution(t, v, mu), jnp.ones_like(t)
+        pull, y, z = (jnp.maximum(a, least) for a in (pull, y, z))
+        frame = Eigen.of(
+            vector(-one, jnp.sinh(t) - 1, shrink) * (pull / mu),
+            vector(0 * one, one, -shrink) * jnp.sqrt(pull / y),
+            vector(0 * one, 0 * one, mu / z),
+        )
+        return frame, 1 / (1 + frame.values), frame.values / (1 + frame.values)

@@ -35,11 +35,11 @@ class Nonsymmetric(Cone):
     mirrored: bool  # whether the unknown is in K, and the slack in K*
 
     @abstractmethod
-    def centre(self, like: Array) -> Array:
+    def centre(self) -> np.ndarray:
         """The e with e = −∇f(e), which is inside both cones."""
 
     @abstractmethod
-    def rays(self, like: Array, dual: bool) -> list[Array]:
+    def rays(self, dual: bool) -> list[np.ndarray]:
         """A few directions spread over the boundary of K, or of K*."""
 
     @abstractmethod
@@ -95,13 +95,13 @@ class Nonsymmetric(Cone):
         return fold(jnp.maximum, jnp.abs(v), axis=1)
 
     def identity(self, like: Array) -> Array:
-        return jnp.broadcast_to(self.centre(like), like.shape)
+        return jnp.broadcast_to(_like(like, self.centre()), like.shape)
 
     def depth(self, s: Array) -> Array:
         """That of a polyhedron around the cone, which is close enough to take sizes from."""
-        centre = self.centre(s)
-        sides = [dot(ray, s) / dot(ray, centre) for ray in self.rays(s, not self.mirrored)]
-        return fold(jnp.minimum, jnp.concatenate(sides, 1), axis=1)
+        rays, centre = np.stack(np.broadcast_arrays(*self.rays(not self.mirrored)), 1), self.centre()
+        normals = rays / (rays * centre[:, None]).sum(2, keepdims=True)
+        return fold(jnp.minimum, (_like(s[:, None], normals) * s[:, None]).sum(2), axis=1)
 
     def _reduced(self, v: Array, mu: Scalar, least: Scalar) -> tuple[Array, Array, Array]:
         """v and a positive smoothing, over a power of two near their size; and that power."""
@@ -133,7 +133,7 @@ class Nonsymmetric(Cone):
 
     def start(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         nearest = self._pair(z if self.mirrored else -z, 0.0, 0.0)
-        s, y = (part + mu * self.centre(z) for part in nearest)
+        s, y = (part + mu * self.identity(z) for part in nearest)
         # A cone that is far from its boundary starts centred, with a small multiplier.
         s, y = (
             jnp.where(self.peak(nearest[0]) == 0, mu**2 * self.conjugate(y), s),
@@ -144,15 +144,19 @@ class Nonsymmetric(Cone):
     def mismatch(self, y: Array, s: Array, mu: Scalar | None) -> Mismatch:
         return Mismatch.between(self, y, s, *self.split(y - s, 0.0 if mu is None else mu))
 
+    def _slopes(self, v: Array, mu: Array) -> tuple[Eigen, Array, Array]:
+        """The eigenvectors of the Jacobian of `_nearest`, its eigenvalues, and 1 less those."""
+        axes = jnp.eye(3, dtype=v.dtype).reshape(3, 1, 3, *[1] * (v.ndim - 2)) + 0 * v[None]
+        slopes = jax.vmap(lambda axis: jax.jvp(partial(self._nearest, mu=mu), (v,), (axis,))[1])
+        # Adding I keeps the eigenvectors of a Jacobian that is singular.
+        frame = Eigen.of(*(slopes(axes) + axes))
+        return frame, jnp.sqrt(frame.values) - 1, 2 - jnp.sqrt(frame.values)
+
     def linearise(self, z: Array, mu: Array, kink: Array | None) -> Eigen:
         least = jnp.maximum(0 if kink is None else kink, _least_width(self.peak(z)))
         v, width, _ = self._reduced(z if self.mirrored else -z, mu, least)
-        axes = jnp.eye(3, dtype=z.dtype).reshape(3, 1, 3, *[1] * (z.ndim - 2)) + 0 * v[None]
-        slopes = jax.vmap(lambda axis: jax.jvp(partial(self._nearest, mu=width), (v,), (axis,))[1])
-        # Adding I keeps the eigenvectors of a Jacobian that is singular.
-        frame = Eigen.of(*(slopes(axes) + axes))
-        share, noise = jnp.sqrt(frame.values) - 1, 16 * epsilon(z)
-        pair = [jnp.where(part > noise, part, 0) for part in (1 - share, share)]
+        (frame, share, rest), noise = self._slopes(v, width), 16 * epsilon(z)
+        pair = [jnp.where(part > noise, part, 0) for part in (rest, share)]
         values = stiffness(*(pair[::-1] if self.mirrored else pair))
         finite = self.peak(jnp.where(values < 1 / noise, values, 0))
         least = jnp.maximum(fold(jnp.minimum, values, axis=1), jnp.clip(finite, 1, _MOST_BENT))
@@ -258,7 +262,10 @@ def excess(a: Array, b: Array, least: Array) -> Array:
     return jnp.maximum(a / jnp.maximum(b, least), 1)
 
 
-def constant(like: Array, *values: float | np.ndarray | tuple[float, ...]) -> Array:
+def constant(*values: float | np.ndarray | tuple[float, ...]) -> np.ndarray:
     """The vector with these entries, each a number or one for each cone."""
-    table = np.stack(np.broadcast_arrays(*map(np.atleast_1d, values)), 1)
-    return jnp.asarray(table.reshape(*table.shape, *[1] * (like.ndim - 2)), like.dtype)
+    return np.stack(np.broadcast_arrays(*map(np.atleast_1d, values)), 1)
+
+
+def _like(like: Array, table: np.ndarray) -> Array:
+    return jnp.asarray(table.reshape(*table.shape, *[1] * (like.ndim - table.ndim)), like.dtype)

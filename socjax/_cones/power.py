@@ -24,21 +24,22 @@ class Power(Nonsymmetric):
     exponents: tuple[float, ...]
 
     def _weights(self, like: Array) -> tuple[Array, Array]:
-        return entries(constant(like, self.exponents, 1 - np.array(self.exponents), 0))[:2]
+        alpha = np.reshape(self.exponents, (-1, *[1] * (like.ndim - 1)))
+        return jnp.asarray(alpha, like.dtype), jnp.asarray(1 - alpha, like.dtype)
 
     def _mean(self, x: Array, y: Array) -> Array:
         alpha, beta = self._weights(x)
         return jnp.exp(alpha * jnp.log(x) + beta * jnp.log(y))
 
-    def centre(self, like: Array) -> Array:
+    def centre(self) -> np.ndarray:
         alpha = np.array(self.exponents)
-        return constant(like, np.sqrt(1 + alpha), np.sqrt(2 - alpha), 0)
+        return constant(np.sqrt(1 + alpha), np.sqrt(2 - alpha), 0)
 
-    def rays(self, like: Array, dual: bool) -> list[Array]:
+    def rays(self, dual: bool) -> list[np.ndarray]:
         alpha = np.array(self.exponents)
         a, b = (alpha, 1 - alpha) if dual else (1, 1)
         curved = [(a * k ** (1 - alpha), b * k**-alpha, z) for k in (0.1, 1, 10) for z in (-1, 1)]
-        return [constant(like, *ray) for ray in (*curved, (1, 0, 0), (0, 1, 0))]
+        return [constant(*ray) for ray in (*curved, (1, 0, 0), (0, 1, 0))]
 
     def contains(self, v: Array, dual: bool) -> Array:
         (x, y, z), (alpha, beta) = entries(v), self._weights(v)

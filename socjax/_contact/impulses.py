@@ -88,11 +88,11 @@ class Impulses(View):
         return self.scaled.law.nearest(z)
 
     def project(self, z: Array) -> Array:
-        return self.scaled.law.project(z, self._kink(lax.stop_gradient(z)))
+        return self.scaled.law.project(z, lax.stop_gradient(self._kink(z)))
 
     def _kink(self, z: Array) -> Array:
         sizes = _cells(self.scaled.law.rows).peak(z)
-        return tolerances.kink(z) * jnp.maximum(sizes, lax.stop_gradient(self.scales.floor))
+        return tolerances.kink(z) * jnp.maximum(sizes, self.scales.floor)
 
     def residual(self, x: Array) -> Residual:
         """Each contact is measured against its own offset. But one that slides fast has no right

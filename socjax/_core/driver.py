@@ -25,7 +25,6 @@ class _Loop(NamedTuple):
     first: tuple[Array, Array]  # the start's residual and score
     best: Point  # of the others
     milestone: tuple[Array, Array]  # the score when it last halved, and the step
-    proof: Proof | None
     log: Log | None
 
 
@@ -94,7 +93,7 @@ def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label:
         first = select(loop.started, loop.first, point[1:])
         best = select(loop.started, loop.best.or_better(point, limits), loop.best)
         started = jnp.bool_(True)
-        return _Loop(x, state, started, running, steps, first, best, milestone, report.proof, log)
+        return _Loop(x, state, started, running, steps, first, best, milestone, log)
 
     state, unjudged = solver.init(form, form.start), Point.unjudged(form.start)
     loop = _Loop(
@@ -106,9 +105,8 @@ def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label:
         first=unjudged[1:],
         best=unjudged,
         milestone=(unjudged.score, progress.steps),
-        proof=solver._report(state).proof,
         log=progress.log,
     )
     loop = lax.while_loop(lambda loop: loop.running, turn, loop)
     first, best = Point(view.back(form.start), *loop.first), loop.best
-    return Ending(first, best._replace(x=view.back(best.x)), loop.steps, loop.proof, loop.log)
+    return Ending(first, best._replace(x=view.back(best.x)), loop.steps, solver._report(loop.state).proof, loop.log)

@@ -151,7 +151,7 @@ class Form(View):
         return x - self.product.split(x - y, self.target if mu is None else mu)[0]
 
     def project(self, z: Array) -> Array:
-        return self.product.project(z, self.target, self.kink(lax.stop_gradient(z)))
+        return self.product.project(z, self.target, lax.stop_gradient(self.kink(z)))
 
     def kink(self, z: Array) -> Array:
         """Spectral values of z up to this count as 0. `project` and `linearise` round differently,

@@ -29,10 +29,10 @@ def root(
     The data's effect on F is an unknown of its own, e = F(x) − F₀(x), where F₀ has no derivatives
     in the data. So a first derivative differentiates only F, and the linear solve does the rest.
     """
-    frozen = lax.stop_gradient(data)
 
     def equations(unknowns: Array) -> Array:
-        x, e, fixed = unknowns[0], unknowns[1], view(frozen)
+        x, e, frozen = unknowns[0], unknowns[1], lax.stop_gradient(data)
+        fixed = view(frozen)
         scaled = fixed.into(x)
         natural = scaled - view(data).project(scaled - fixed(scaled) - fixed.scale(e))
         return _rows(natural, e - (evaluate(data, x) - evaluate(frozen, x)))
@@ -41,7 +41,7 @@ def root(
         def run(frozen: PyTree, x: Array, first: Array, second: Array) -> Pair:
             return (_backward if transpose else _forward)(view(frozen), x, first, second)
 
-        return _rows(*opaque_call(run, frozen, x, rhs[0], rhs[1], chunking=chunking))
+        return _rows(*opaque_call(run, lax.stop_gradient(data), x, rhs[0], rhs[1], chunking=chunking))
 
     def tangent_solve(product: Linear, rhs: Array) -> Array:
         return lax.custom_linear_solve(product, rhs, partial(solve, False), partial(solve, True))

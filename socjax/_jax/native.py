@@ -18,12 +18,13 @@ from socjax._jax import fusion, jaxprs
 from socjax._jax.jaxprs import Atom, Environment, Equation, Jaxpr
 
 _SUPPORTED = jaxprs.ELEMENTWISE | frozenset(
-    """broadcast_in_dim concatenate cond dynamic_slice dynamic_update_slice gather iota jit
+    """broadcast_in_dim concatenate cond dot_general dynamic_slice dynamic_update_slice gather iota jit
     optimization_barrier pad reduce reshape rev slice split squeeze stack transpose unstack while
     xla_metadata_value""".split()  # noqa: SIM905
 )
 _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 _MOST_ENTRIES = 2**22  # A larger result is better shared among threads.
+_MOST_PRODUCT = 2**12
 # The operations of a function. Nothing fuses across a call, so too few are better left as they
 # are; and LLVM's time grows faster than a function does, above all inside loops.
 _FEWEST, _MOST, _MOST_IN_LOOP = 12, 1000, 200
@@ -107,6 +108,10 @@ def _is_supported(equation: Equation) -> bool:
         # XLA recognises a reducer of one operation, and may then call its library.
         last = [e.primitive.name for e in equation.params["jaxpr"].eqns][-1:]
         return len(equation.outvars) == 1 and last in (["sub"], ["select_n"])
+    if name == "dot_general":
+        # XLA emits a small product with a vector itself, and leaves others to a library.
+        ranks, sizes = zip(*((a.aval.ndim, a.aval.size) for a in equation.invars), strict=True)
+        return sorted(ranks) == [1, 2] and max(sizes) <= _MOST_PRODUCT and not equation.params["dimension_numbers"][1][0]
     if name == "while":
         return jaxprs.is_loop(equation)
     # These write in place, or only pass their operands on.

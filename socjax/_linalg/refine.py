@@ -32,50 +32,47 @@ class Refined(NamedTuple):
 
 class _Pass(NamedTuple):
     number: Array
-    solution: Array
-    remainder: Array
-    singular: Array
+    found: Refined
+    correction: Array  # the regularised solution for the remainder
     last: tuple[Array, Array, Array]  # the direction, its image, and that weighed
 
 
-def refine(system: Regularised, rhs: Array, passes: Array | int, accuracy: float) -> Refined:
-    """The regularised solution, improved until a correction is `accuracy` times the solution.
+def refine(
+    system: Regularised, rhs: Array, first: Array | None, passes: int, accuracy: float
+) -> Refined:
+    """Improve the regularised solution `first`, until a correction is `accuracy` times the solution.
 
     Later passes are conjugate residual steps, which resolve singular values below the shift.
     """
     product, solve, weigh = system
-    if isinstance(passes, int) and not passes:
-        return Refined(solve(rhs), rhs, jnp.bool_(False), jnp.bool_(False))
 
-    def improved(now: _Pass, correction: Array) -> _Pass:
-        (last, last_image, last_weighed), image = now.last, product(correction)
-        weighed, wanted = weigh(jnp.stack([image, now.remainder], 1)).T
+    def improve(now: _Pass) -> _Pass:
+        number, (solution, remainder, *_), correction, (last, last_image, last_weighed) = now
+        image, plain = product(correction), number < _PLAIN_PASSES
+        weighed, wanted = weigh(jnp.stack([image, remainder], 1)).T
         null = largest(weighed) <= tolerances.null_size(rhs) * largest(correction)
         overlap = safe_divide(dot(weighed, last_weighed), dot(last_weighed, last_weighed))
-        overlap, plain = (
-            jnp.where(now.number > _PLAIN_PASSES, overlap, 0),
-            now.number < _PLAIN_PASSES,
-        )
+        overlap = jnp.where(number > _PLAIN_PASSES, overlap, 0)
         direction, image = correction - overlap * last, image - overlap * last_image
         weighed -= overlap * last_weighed
         gain = dot(wanted, weighed)
         length = jnp.where(plain, 1, safe_divide(gain, dot(weighed, weighed)))
         null |= ~plain & (length * gain <= 1e-4 * dot(wanted, wanted))
         length = jnp.where(null, 0, length)
-        solution, remainder = now.solution + length * direction, now.remainder - length * image
-        return _Pass(now.number + 1, solution, remainder, null, (direction, image, weighed))
+        solution, remainder = solution + length * direction, remainder - length * image
+        correction = solve(remainder)
+        converged = ~(largest(correction) > accuracy * largest(solution))
+        found = Refined(solution, remainder, converged, null & (number >= 0))
+        return _Pass(number + 1, found, correction, (direction, image, weighed))
 
-    def turn(carry: tuple[Array, _Pass, Refined]) -> tuple[Array, _Pass, Refined]:
-        now = carry[1]
-        correction = solve(now.remainder)
-        converged = ~(largest(correction) > accuracy * largest(now.solution))
-        going = (now.number < passes) & ~converged & ~now.singular
-        found = Refined(now.solution + correction, now.remainder, converged, now.singular)
-        return going, branch(going, lambda: improved(now, correction), lambda: now), found
+    def going(now: _Pass) -> Array:
+        return (now.number < passes) & ~now.found.converged & ~now.found.singular
 
-    zeros, no = jnp.zeros_like(rhs), jnp.bool_(False)
-    start = _Pass(jnp.int32(0), zeros, rhs, no, (zeros, zeros, zeros))
-    return lax.while_loop(lambda c: c[0], turn, (~no, start, Refined(zeros, rhs, no, no)))[2]
+    # Without `first`, a pass with no correction finds it.
+    zeros, no, number = jnp.zeros_like(rhs), jnp.bool_(False), jnp.int32(-(first is None))
+    start = _Pass(number, Refined(zeros, rhs, no, no), zeros if first is None else first, (zeros, zeros, zeros))
+    _, found, correction, _ = lax.while_loop(going, improve, start)
+    return found._replace(solution=found.solution + correction)
 
 
 def determined_part(system: Regularised, rhs: Array) -> Array:
@@ -91,7 +88,7 @@ def determined_part(system: Regularised, rhs: Array) -> Array:
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, wanted, *_ = carry
-        found = refine(system, wanted, _MOST_PASSES, accuracy)
+        found = refine(system, wanted, None, _MOST_PASSES, accuracy)
         solution = jnp.where(found.converged, found.solution, jnp.nan)
         return count + 1, wanted - found.remainder, solution, found.singular & ~found.converged
 

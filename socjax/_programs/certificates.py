@@ -23,8 +23,10 @@ def proof(form: ProgramForm, z: Array, residual: Residual, recession: Flag) -> P
     n, (kkt, offset, *_), natural = form.n, form.data, residual.natural
     (Px, Aty, _), of_x = kkt.products(z), jnp.arange(len(z)) < n
     ray = jnp.where(of_x == recession, jnp.where(of_x, z, z - natural), 0)
-    proven = _proves(ray, jnp.concatenate([jnp.where(recession, 0, Aty), natural[n:]]), offset)
     size = largest(ray)
+    # What rounding leaves in an entry that should be 0 can outweigh the gain, if its cost is large.
+    ray = jnp.where(jnp.abs(ray) > tolerances.rounding(z) * size, ray, 0)
+    proven = _proves(ray, jnp.concatenate([jnp.where(recession, 0, Aty), natural[n:]]), offset)
     if kkt.P is not None:
         # However slight, curvature that does not cancel ends a descent.
         diagonal, accuracy = kkt.P.diagonal(), tolerances.ray_accuracy(z)

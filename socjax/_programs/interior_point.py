@@ -173,8 +173,12 @@ class PrimalDual(Solver):
         )
         factored = program.kkt_solver.regularised(system, *amounts)
 
-        passes = _PASSES * self.refines
-        return lambda rhs: refine(factored, rhs, passes, tolerances.step_accuracy(rhs)).solution
+
+        def solve(rhs: Array) -> Array:
+            first, accuracy = factored.solve(rhs), tolerances.step_accuracy(rhs)
+            return branch(self.refines, lambda: refine(factored, rhs, first, _PASSES, accuracy).solution, lambda: first)
+
+        return solve
 
     def _review(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
         program, recession = _program(form), self.goal == Goal.RECESSION.value

@@ -53,7 +53,7 @@ class Reduced(KKTSolver):
         first, *others = H.blocks
         root = replace(H, blocks=[first.map(lambda h: h + bool(count)), *others]).map(lax.rsqrt)
         rows, cholesky = root(A.to_dense()), _Inverse.of if self._small else _Cholesky.of
-        top = primal * jnp.eye(n, dtype=rows.dtype) + matmul(rows.T, rows)
+        top = primal * jnp.eye(n, dtype=rows.dtype) + (_upper_gram(rows) if self._small else matmul(rows.T, rows))
         L = cholesky(top if P is None else top + cost_scale * P.to_dense())
         if count:
             border = L.forward(rows[:count].T)
@@ -70,6 +70,13 @@ class Reduced(KKTSolver):
             return jnp.concatenate([dx, root(matmul(rows, dx) - lower)])
 
         return solve
+
+
+def _upper_gram(rows: Array) -> Array:
+    """rowsᵀ·rows, except for a block below the diagonal."""
+    half = rows.shape[1] // 2
+    lower = jnp.pad(matmul(rows[:, half:].T, rows[:, half:]), ((0, 0), (half, 0)))
+    return jnp.concatenate([matmul(rows[:, :half].T, rows), lower])
 
 
 class _Inverse(NamedTuple):
