@@ -131,3 +131,21 @@ def test_mesh_of_two_processes():
     assert (
         finish([launch(port, rank, devices=2) for rank in (0, 1)]) == [["agreed on 4 devices"]] * 2
     )
+
+
+def test_a_users_maximum_keeps_nan():
+    problem = sj.SOCCP(lambda x, a: x - a.max(), sj.Cones(nonneg=3), np.array([np.nan, 1, 2]))
+    assert sj.solve(problem, sj.SmoothingNewton()).status == sj.Status.INVALID_DATA
+
+
+def test_a_function_with_a_callback_runs_in_a_large_batch():
+    seen = []
+
+    def fn(x, q):
+        jax.debug.callback(seen.append, x)
+        return x + q
+
+    q = np.random.default_rng(0).normal(size=(13, 2))
+    found = sj.solve_batch(sj.SOCCP(fn, sj.Cones(nonneg=2), q), sj.SmoothingNewton())
+    assert_allclose(found.x, np.maximum(-q, 0), atol=1e-7)
+    assert seen

@@ -210,3 +210,37 @@ def test_a_users_merit_function_is_the_one_minimised():
 def test_plain_errors(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@dataclass(frozen=True)
+class Backtracking(sj.AbstractSolver):
+    """Its search, inside a `scan`, would never end on NaN."""
+
+    def init(self, form, x):
+        return ()
+
+    def step(self, form, x, state):
+        def advance(_, x):
+            def trial(rate):
+                return form.project(x - rate * form(x))
+
+            def worse(rate):
+                return ~(abs(form.natural(trial(rate))).sum() <= abs(form.natural(x)).sum())
+
+            return trial(jax.lax.while_loop(worse, lambda rate: rate / 2, 1.0))
+
+        return jax.lax.fori_loop(0, 2, advance, x), state
+
+
+def test_an_inner_loop_never_runs_on_a_failed_neighbour():
+    q = np.random.default_rng(0).normal(size=(12, 3))
+    q[3] = np.nan
+    found = sj.solve_batch(sj.AffineSOCCP(np.eye(3), q, K3), Backtracking())
+    assert found.status.tolist() == [0] * 3 + [sj.Status.INVALID_DATA] + [0] * 8
+
+
+def test_with_smoothing_a_chain_hands_its_point_to_the_default():
+    chain = sj.Chain((Backtracking(), 1), sj.Auto())
+    problem = sj.AffineSOCCP(np.eye(3), -POINT, K3)
+    found = sj.solve(problem, chain, smoothing=1e-3, history=True, max_steps=20)
+    assert found.success and np.nanmax(found.history[1:]) < 1e-4

@@ -218,3 +218,10 @@ def test_a_function_near_overflow_is_not_small():
         found = solve(shift, -1.0)
         assert not found.success or abs(found.x[0] - shift) < 1e-5
     assert_allclose(solve(3.0, -1.0).x, 3)
+
+
+def test_a_program_that_runs_out_of_steps_returns_an_iterate_and_not_its_start():
+    """The most √x, for x up to a large budget."""
+    A, b = np.array([[1.0, 0], [-1, 0], [0, 0], [0, -1]]), np.array([1e5, 0, 1, 0])
+    program = sj.ConeProgram(None, np.array([0.0, -1]), A, b, sj.Cones(nonneg=1, power=(0.5,)))
+    assert all(sj.solve(program, max_steps=steps).x[0] > 0 for steps in (3, 6, 9, 12))

@@ -54,7 +54,7 @@ class ProjectedSteps(Solver):
         start = x, jnp.zeros_like(x), jnp.zeros((), x.dtype)
         return for_range(0, 1 + _PRODUCTS, advance, start)[0], state
 
-    def _review(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
+    def _observe(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
         gains = (residual.score < state.score / self.gain) | (state.score == jnp.inf)
         return _State(residual.score, ~gains | (residual.score == jnp.inf))
 

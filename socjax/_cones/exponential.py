@@ -73,7 +73,7 @@ class Exponential(Nonsymmetric):
         return math.asinh(2 * math.log(eps) - 3), math.asinh(1 / eps)
 
     def _sides(self, t: Array, v: Array, mu: Array) -> tuple[Array, ...]:
-        """For this log(z/y): μ²/ψ and y as the first two conditions have it, z by the third, and y/z."""
+        """For this log(z/y): μ²/ψ and y by the first two conditions, z by the third, and y/z."""
         (x0, y0, z0), ratio = entries(v), jnp.sinh(t)
         per_square, lean = 1 / (ratio * (ratio - 1) + 1), x0 - ratio * y0
         pull, rest = (positive_root(s * lean * per_square, mu * mu * per_square) for s in (1, -1))

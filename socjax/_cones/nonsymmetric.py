@@ -99,7 +99,10 @@ class Nonsymmetric(Cone):
 
     def depth(self, s: Array) -> Array:
         """That of a polyhedron around the cone, which is close enough to take sizes from."""
-        rays, centre = np.stack(np.broadcast_arrays(*self.rays(not self.mirrored)), 1), self.centre()
+        rays, centre = (
+            np.stack(np.broadcast_arrays(*self.rays(not self.mirrored)), 1),
+            self.centre(),
+        )
         normals = rays / (rays * centre[:, None]).sum(2, keepdims=True)
         return fold(jnp.minimum, (_like(s[:, None], normals) * s[:, None]).sum(2), axis=1)
 

@@ -110,7 +110,7 @@ class ConvexContactForm(AffineForm):
         size = len(self.offsets) if smoothing is None else self.cones.size
         return Equilibration.identity(size, self.dtype)
 
-    def judged(self, x: Array, smoothing: Array | None, last: Equilibration) -> View:
+    def reference(self, x: Array, smoothing: Array | None, last: Equilibration) -> View:
         """The friction law decides. Only its smoothing is that of the cones."""
         if smoothing is not None:
             return self.equilibrated(x, smoothing, last)

@@ -153,5 +153,5 @@ def _bounded(factors: Array, q: Array) -> Array:
 
 
 def _cells(rows: Rows) -> Product:
-    """The rows that are judged together."""
+    """The rows that are measured together."""
     return Product.of(0, rows.scalars, (rows.width,) * rows.contacts)

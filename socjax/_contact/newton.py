@@ -86,8 +86,8 @@ class ContactNewton(Solver):
 
 
 def _impulses(form: StandardForm) -> Impulses:
-    assert isinstance(form._judged, Impulses)
-    return form._judged
+    assert isinstance(form._reference, Impulses)
+    return form._reference
 
 
 def _error(view: Impulses, r: Array, u: Array) -> tuple[Array, Array]:

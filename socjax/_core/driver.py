@@ -19,7 +19,7 @@ from socjax._types import Flag, PyTree
 class _Loop(NamedTuple):
     x: Array
     state: PyTree
-    started: Array  # The first turn takes no step, and only judges the start.
+    started: Array  # The first turn takes no step, and only checks the start.
     running: Array
     steps: Array
     first: tuple[Array, Array]  # the start's residual and score
@@ -42,38 +42,38 @@ def posed(stage: Stage, task: Task, progress: Progress, smooths: bool) -> Standa
     """The problem as this stage's solver sees it."""
     form, solver, smoothing = task.form, stage.solver, task.limits.smoothing
     origin = stage.origin(task, progress)
-    judged = solver._judged(form, origin, smoothing, progress.units)
+    reference = solver._reference(form, origin, smoothing, progress.units)
     if smoothing is not None and not smooths:
-        judged = replace(judged, smoothing=None)  # type: ignore[type-var]
-    view: PyTree = judged if solver.equilibrated else form
+        reference = replace(reference, smoothing=None)  # type: ignore[type-var]
+    view: PyTree = reference if solver.equilibrated else form
     if not isinstance(view, type(form)) and not solver._structured:
         view = form.equilibrated(origin, smoothing, progress.units)
     guess = None if task.guess is None or solver._structured else view.scale(task.guess)
-    return StandardForm(form, view, judged, view.into(origin), guess)
+    return StandardForm(form, view, reference, view.into(origin), guess)
 
 
 def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label: Array) -> Ending:
     """Iterate until the problem is settled, the solver stalls or the steps run out."""
-    solver, view, judged, limits = stage.solver, form._form, form._judged, task.limits
+    solver, view, reference, limits = stage.solver, form._form, form._reference, task.limits
     last_step = progress.steps + jnp.minimum(stage.steps, limits.max_steps - progress.steps)
     tol = select(solver._is_auxiliary, jnp.zeros_like(limits.tol), limits.tol)
 
     def residual_at(x: Array) -> Residual:
-        return judged.residual(x if view is judged else judged.into(view.back(x)))
+        return reference.residual(x if view is reference else reference.into(view.back(x)))
 
     def turn(loop: _Loop) -> _Loop:
         x, state = branch(loop.started, lambda: solver.step(form, *loop[:2]), lambda: loop[:2])
         steps, report = loop.steps + loop.started, solver._report(state)
 
-        def judge() -> tuple[Point, PyTree]:
+        def check_termination() -> tuple[Point, PyTree]:
             residual = residual_at(x)
             point = Point(x, residual.relative, residual.score)
-            return point, solver._review(form, x, state, residual)
+            return point, solver._observe(form, x, state, residual)
 
         due: Flag = report.candidate
         if due is not True:
             due |= ~loop.started | report.stalled | (steps >= last_step)
-        point, state = branch(due, judge, lambda: (Point.unjudged(x), state))
+        point, state = branch(due, check_termination, lambda: (Point.unchecked(x), state))
         report, log = solver._report(state), loop.log
         if log:
             shown = branch(due, lambda: point.residual, lambda: residual_at(x).relative)
@@ -95,18 +95,24 @@ def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label:
         started = jnp.bool_(True)
         return _Loop(x, state, started, running, steps, first, best, milestone, log)
 
-    state, unjudged = solver.init(form, form.start), Point.unjudged(form.start)
+    state, unchecked = solver.init(form, form.start), Point.unchecked(form.start)
     loop = _Loop(
         form.start,
         state,
         started=jnp.bool_(False),
         running=jnp.bool_(True),
         steps=progress.steps,
-        first=unjudged[1:],
-        best=unjudged,
-        milestone=(unjudged.score, progress.steps),
+        first=unchecked[1:],
+        best=unchecked,
+        milestone=(unchecked.score, progress.steps),
         log=progress.log,
     )
     loop = lax.while_loop(lambda loop: loop.running, turn, loop)
     first, best = Point(view.back(form.start), *loop.first), loop.best
-    return Ending(first, best._replace(x=view.back(best.x)), loop.steps, solver._report(loop.state).proof, loop.log)
+    return Ending(
+        first,
+        best._replace(x=view.back(best.x)),
+        loop.steps,
+        solver._report(loop.state).proof,
+        loop.log,
+    )

@@ -98,7 +98,7 @@ class Form(View):
     # Changes of units.
 
     def no_units(self, smoothing: Array | None) -> Equilibration:
-        """The identity, in the structure of the units that `judged` will have."""
+        """The identity, in the structure of the units that `reference` will have."""
         return Equilibration.identity(self.cones.size, self.dtype)
 
     def using(self, units: Equilibration, smoothing: Array | None) -> Self:
@@ -108,12 +108,12 @@ class Form(View):
     def equilibrated(self, x: Array, smoothing: Array | None, last: Equilibration) -> Self:
         """In units in which the problem is well scaled near x. `last` are the previous stage's."""
 
-    def judged(self, x: Array, smoothing: Array | None, last: Equilibration) -> View:
+    def reference(self, x: Array, smoothing: Array | None, last: Equilibration) -> View:
         """The view whose residual decides the status, whichever solver runs."""
         return self.equilibrated(x, smoothing, last)
 
     def rebalanced(self, x: Array, units: Equilibration) -> tuple[Array, Equilibration] | None:
-        """Whether these units are too far from balanced to judge x, and better ones."""
+        """Whether these units are too far from balanced to measure x, and better ones."""
         return None
 
     # In its units.

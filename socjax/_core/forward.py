@@ -54,7 +54,7 @@ class Forward:
         status = jnp.where(valid, UNSOLVED, Status.INVALID_DATA.value).astype(jnp.int32)
         proof, zero = Proof(status, jnp.zeros_like(x)), jnp.int32(0)
         units = form.no_units(limits.smoothing)
-        progress = Progress(Point.unjudged(x), x, proof, zero, zero, units, None)
+        progress = Progress(Point.unchecked(x), x, proof, zero, zero, units, None)
         if settings.rows is None:
             return progress
         row = self._recorded_row(progress) if settings.record else Log(limits.tol)

@@ -67,11 +67,12 @@ def _advanced(
     latest = select(found.score < jnp.inf, found.x, first.x)
     if limits.smoothing is not None and not smooths:
         # It aimed at the exact solution, and only hands over a start.
-        return after._replace(latest=latest), before.stage
+        best = select(before.best.residual == jnp.inf, Point.unchecked(latest), before.best)
+        return after._replace(best=best, latest=latest), before.stage
 
     best, units = (
         before.best.or_better(first, limits).or_better(found, limits),
-        form._judged.equilibration,
+        form._reference.equilibration,
     )
     answered = after._replace(best=best, latest=latest, units=units)
     after, last = select(stage.solver._is_auxiliary, after, answered), before.stage
@@ -87,6 +88,6 @@ def _advanced(
         return after, last
     # The residual misses errors in the small entries of a cone that is far from balance.
     again = rebalanced[0] & (after.best.residual < _ROUGH) & (after.proof.status < 0)
-    reopened = after._replace(best=Point.unjudged(after.best.x), units=rebalanced[1])
+    reopened = after._replace(best=Point.unchecked(after.best.x), units=rebalanced[1])
     reopened = reopened._replace(latest=after.best.x)
     return select(again, reopened, after), jnp.where(again, begin - 1, last)

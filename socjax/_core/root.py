@@ -41,14 +41,16 @@ def root(
         def run(frozen: PyTree, x: Array, first: Array, second: Array) -> Pair:
             return (_backward if transpose else _forward)(view(frozen), x, first, second)
 
-        return _rows(*opaque_call(run, lax.stop_gradient(data), x, rhs[0], rhs[1], chunking=chunking))
+        return _rows(
+            *opaque_call(run, lax.stop_gradient(data), x, rhs[0], rhs[1], chunking=chunking)
+        )
 
     def tangent_solve(product: Linear, rhs: Array) -> Array:
         return lax.custom_linear_solve(product, rhs, partial(solve, False), partial(solve, True))
 
     start = _rows(x, jnp.zeros_like(x))
     moving = lax.custom_root(equations, start, lambda _, start: start, tangent_solve)[0]
-    # The value stays exactly the point that was judged.
+    # The value stays exactly the point that was checked.
     return x + finite_or(moving - lax.stop_gradient(moving), 0)
 
 

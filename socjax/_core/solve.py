@@ -75,7 +75,7 @@ def _standard(problem: Problem, settings: Settings) -> StandardForm:
     form = problem._checked(settings.dtype)._form(settings.dtype, settings.linear_solver)
     fixed = lax.stop_gradient(form)
     x = fixed.start(Start())[0]
-    return StandardForm(form, form, fixed.judged(x, None, fixed.no_units(None)), x)
+    return StandardForm(form, form, fixed.reference(x, None, fixed.no_units(None)), x)
 
 
 def with_trace(solution: Solution, record: Record | None) -> Solution:

@@ -94,7 +94,7 @@ class Solver(AbstractSolver):
     _any_cones: ClassVar[bool] = False
     """Whether it takes semidefinite, exponential and power cones."""
     _structured: ClassVar[bool] = False
-    """Whether it works on the view that `_judged` gives, even if that has no cones."""
+    """Whether it works on the view that `_reference` gives, even if that has no cones."""
     _factors: ClassVar[bool] = True
     """Whether most of a step is a factorisation."""
     _patience: ClassVar[int] = UNLIMITED
@@ -115,15 +115,17 @@ class Solver(AbstractSolver):
             return own
         return Chunking.of(form.entries, vectorised=True)._replace(most_entries=_CACHED_ENTRIES)
 
-    def _judged(self, form: Form, x: Array, smoothing: Array | None, last: Equilibration) -> View:
-        return form.judged(x, smoothing, last)
+    def _reference(
+        self, form: Form, x: Array, smoothing: Array | None, last: Equilibration
+    ) -> View:
+        return form.reference(x, smoothing, last)
 
     def _check_suits(self, form: Form) -> None:
         if not self._any_cones:
             advice = "; use Auto(), SmoothingNewton() or InteriorPoint()"
             form.cones._refuse_others(type(self).__name__, advice)
 
-    def _review(self, form: StandardForm, x: Array, state: PyTree, residual: Residual) -> PyTree:
+    def _observe(self, form: StandardForm, x: Array, state: PyTree, residual: Residual) -> PyTree:
         """The state, once the driver has found the residual of x."""
         return state
 

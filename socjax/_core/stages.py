@@ -135,9 +135,9 @@ class _OneOf(Solver):
 
         return lax.switch(self.index, [lambda k=k: branch(k) for k in range(len(states))])
 
-    def _review(self, form: StandardForm, x: Array, state: PyTree, residual: Residual) -> PyTree:
+    def _observe(self, form: StandardForm, x: Array, state: PyTree, residual: Residual) -> PyTree:
         pairs = zip(self.solvers, state, strict=True)
-        return [solver._review(form, x, own, residual) for solver, own in pairs]
+        return [solver._observe(form, x, own, residual) for solver, own in pairs]
 
     def _report(self, state: list[PyTree]) -> Report:
         reports = [solver._report(own) for solver, own in zip(self.solvers, state, strict=True)]

@@ -27,7 +27,7 @@ class StandardForm:
 
     _own: Form  # in the problem's own units
     _form: Form  # in the solver's
-    _judged: View
+    _reference: View  # whose residual decides the status
     _start: Array
     _guess: Array | None = None  # the user's first F(x)
 
@@ -68,7 +68,7 @@ class StandardForm:
 
     def residual(self, x: ArrayLike) -> Array:
         """The relative error that `tol` bounds, as one number without derivatives."""
-        return _residual(*lax.stop_gradient((self._form, self._judged, self._vector("x", x))))
+        return _residual(*lax.stop_gradient((self._form, self._reference, self._vector("x", x))))
 
     def solve_newton(
         self, x: ArrayLike, rhs: ArrayLike, smoothing: ArrayLike = 0.0, shift: ArrayLike = 0.0
@@ -90,8 +90,8 @@ class StandardForm:
 
 
 @jax.jit
-def _residual(form: Form, judged: View, x: Array) -> Array:
-    return opaque_call(lambda x: judged.residual(judged.into(form.back(x))).relative, x)
+def _residual(form: Form, reference: View, x: Array) -> Array:
+    return opaque_call(lambda x: reference.residual(reference.into(form.back(x))).relative, x)
 
 
 @jax.jit

@@ -26,7 +26,7 @@ class Point(NamedTuple):
     score: Array
 
     @classmethod
-    def unjudged(cls, x: Array) -> "Point":
+    def unchecked(cls, x: Array) -> "Point":
         return cls(x, *[jnp.array(jnp.inf, x.dtype)] * 2)
 
     def solves(self, limits: Limits) -> Array:

@@ -82,6 +82,12 @@ def is_loop(equation: Equation) -> bool:
     )
 
 
+def has_loop(equation: Equation) -> bool:
+    """Whether it is a `while`, or calls a program that has one."""
+    inner = (e for program in core.jaxprs_in_params(equation.params) for e in program.eqns)
+    return equation.primitive.name in ("while", "custom_linear_solve") or any(map(has_loop, inner))
+
+
 def is_branch(equation: Equation) -> bool:
     """Whether it is a `cond` on a value, and not on the device."""
     return equation.primitive.name == "cond" and not equation.params.get("branches_platforms")

@@ -100,8 +100,16 @@ class Interpreter:
             return found
         if not any(flags):
             return jaxprs.bind(equation, *operands)
-        if found := self._with_lanes(equation, operands, flags):
+        if equation.outvars and (found := self._with_lanes(equation, operands, flags)):
             return found
+        if active is not None and jaxprs.has_loop(equation):
+            # A `vmap` runs it in every lane, and on the values of an idle one it might never end.
+            source = jnp.where(
+                active, lax.iota("int32", len(active)), active.argmax().astype("int32")
+            )
+            operands = [
+                a[..., source] if flag else a for a, flag in zip(operands, flags, strict=True)
+            ]
         axes = [-1 if flag else None for flag in flags]
         return jax.vmap(partial(jaxprs.bind, equation), axes, -1)(*operands)
 
@@ -120,7 +128,7 @@ class Interpreter:
             return bind(*spread)
         if name in _UNAFFECTED:
             return bind(*self.typed(operands, atoms, (True,) * len(atoms)))
-        if name == "dynamic_update_slice" and not any(flags[2:]):
+        if name == "dynamic_update_slice" and rank and not any(flags[2:]):
             zero = np.zeros((), atoms[-1].aval.dtype)
             return bind(*self.typed(operands[:2], atoms, (True, True)), *operands[2:], zero)
         if any(flags[1:]):

@@ -18,9 +18,9 @@ from socjax._jax import fusion, jaxprs
 from socjax._jax.jaxprs import Atom, Environment, Equation, Jaxpr
 
 _SUPPORTED = jaxprs.ELEMENTWISE | frozenset(
-    """broadcast_in_dim concatenate cond dot_general dynamic_slice dynamic_update_slice gather iota jit
-    optimization_barrier pad reduce reshape rev slice split squeeze stack transpose unstack while
-    xla_metadata_value""".split()  # noqa: SIM905
+    """broadcast_in_dim concatenate cond dot_general dynamic_slice dynamic_update_slice gather iota
+    jit optimization_barrier pad reduce reshape rev slice split squeeze stack transpose unstack
+    while xla_metadata_value""".split()  # noqa: SIM905
 )
 _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 _MOST_ENTRIES = 2**22  # A larger result is better shared among threads.
@@ -111,7 +111,11 @@ def _is_supported(equation: Equation) -> bool:
     if name == "dot_general":
         # XLA emits a small product with a vector itself, and leaves others to a library.
         ranks, sizes = zip(*((a.aval.ndim, a.aval.size) for a in equation.invars), strict=True)
-        return sorted(ranks) == [1, 2] and max(sizes) <= _MOST_PRODUCT and not equation.params["dimension_numbers"][1][0]
+        return (
+            sorted(ranks) == [1, 2]
+            and max(sizes) <= _MOST_PRODUCT
+            and not equation.params["dimension_numbers"][1][0]
+        )
     if name == "while":
         return jaxprs.is_loop(equation)
     # These write in place, or only pass their operands on.

@@ -21,8 +21,8 @@ _MOST_WORK = 400, 4_000, 100_000
 
 _PLAIN: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lambda a, b: lax.sub(a, lax.neg(b)),
-    "reduce_max": lambda a, b: lax.select(lax.gt(a, b), a, b),
-    "reduce_min": lambda a, b: lax.select(lax.lt(a, b), a, b),
+    "reduce_max": lambda a, b: lax.select(lax.gt(a, b) | lax.ne(a, a), a, b),
+    "reduce_min": lambda a, b: lax.select(lax.lt(a, b) | lax.ne(a, a), a, b),
     "reduce_or": lambda a, b: lax.select(a, a, b),
     "reduce_and": lambda a, b: lax.select(a, b, a),
 }

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from socjax import _tolerances as tolerances
-from socjax._control import branch
 from socjax._numerics import dot, epsilon, largest, safe_divide
 from socjax._types import Linear
 
@@ -40,7 +39,7 @@ class _Pass(NamedTuple):
 def refine(
     system: Regularised, rhs: Array, first: Array | None, passes: int, accuracy: float
 ) -> Refined:
-    """Improve the regularised solution `first`, until a correction is `accuracy` times the solution.
+    """Improve the regularised solution `first`, until a correction is `accuracy` of it.
 
     Later passes are conjugate residual steps, which resolve singular values below the shift.
     """
@@ -70,7 +69,12 @@ def refine(
 
     # Without `first`, a pass with no correction finds it.
     zeros, no, number = jnp.zeros_like(rhs), jnp.bool_(False), jnp.int32(-(first is None))
-    start = _Pass(number, Refined(zeros, rhs, no, no), zeros if first is None else first, (zeros, zeros, zeros))
+    start = _Pass(
+        number,
+        Refined(zeros, rhs, no, no),
+        zeros if first is None else first,
+        (zeros, zeros, zeros),
+    )
     _, found, correction, _ = lax.while_loop(going, improve, start)
     return found._replace(solution=found.solution + correction)
 

@@ -24,21 +24,21 @@ def _is_feasible(progress: Progress) -> Array:
 
 
 def method(warm: bool) -> Method:
-    guess = PrimalDual(warm=True, interior=False)
+    guess = PrimalDual(warm=True, polishes_only=True)
     from_guess = [
         Stage(guess, best, 50, when=_has_guess),
         Stage(PrimalDual(warm=True, centre=0.2), best, 50, when=_has_guess),
     ]
     polish = Stage(replace(guess, refines=True), best, 50)
     # These always have a solution, so a leap of the gap only shows that the start was too small.
-    auxiliary = PrimalDual(refines=True, setbacks=20, polishings=7)
-    careful = PrimalDual(refines=True, setbacks=20, polishings=14)
+    auxiliary = PrimalDual(refines=True, most_setbacks=20, most_polishings=7)
+    careful = PrimalDual(refines=True, most_setbacks=20, most_polishings=14)
     rescue = [
         Stage(PrimalDual(warm=True, centre=0.01, refines=True), best, 30, when=_is_close),
         polish,
         Stage(replace(auxiliary, goal=Goal.FEASIBILITY.value), zero, 50),
         Stage(replace(auxiliary, goal=Goal.RECESSION.value), zero, 50, when=_is_feasible),
-        Stage(replace(careful, centre=10.0, roomy=True, curved=False), zero, 150),
+        Stage(replace(careful, centre=10.0, roomy=True, stiff=False), zero, 150),
         polish,
         Stage(
             replace(careful, centre=1e3, primal_regularisation=0.01, dual_regularisation=0.01),

@@ -43,15 +43,15 @@ class Equilibrated(NamedTuple):
         return cls(kkt.scaled(factors, factors), factors, largest(diagonal * col * col))
 
     def units(
-        self, cones: Product, offset: Array, curved: Flag, roomy: Flag
+        self, cones: Product, offset: Array, stiff: Flag, roomy: Flag
     ) -> tuple[Equilibration, Array]:
         """The units for `offset` = (c, b), and the factor by which they multiply this P.
 
-        `curved` says whether P limits x, and `roomy` that x may well go as far as its bounds allow.
+        `stiff` says whether P limits x, and `roomy` that x may well go as far as its bounds allow.
         """
         n, factors = len(offset) - cones.size, self.factors
         c, b = jnp.split(factors * offset, [n])
-        curvature = select(curved, self.curvature, jnp.zeros_like(self.curvature))
+        curvature = select(stiff, self.curvature, jnp.zeros_like(self.curvature))
         primal, dual = _sizes(cones, c, b, curvature, roomy)
         of_x = jnp.arange(len(offset)) < n
         col, row = factors * jnp.where(of_x, primal, dual), factors / jnp.where(of_x, dual, primal)

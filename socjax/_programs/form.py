@@ -143,7 +143,7 @@ class ProgramForm(Form):
         smoothing: Array | None,
         last: Equilibration,
         goal: Array | int = Goal.OPTIMUM,
-        curved: Flag = True,
+        stiff: Flag = True,
         roomy: Flag = False,
     ) -> Self:
         (kkt, given), cones = self._balanced(last.balancing), self.constraints
@@ -154,15 +154,15 @@ class ProgramForm(Form):
                 jnp.where(jnp.arange(len(x)) < self.n, feasibility, recession), 0, given
             )
         offset = jnp.where(jnp.pad(self._absent, (self.n, 0)), jnp.inf, offset)
-        units, cost_scale = matrices.units(cones, offset, optimum & curved, roomy)
+        units, cost_scale = matrices.units(cones, offset, optimum & stiff, roomy)
         offset = jnp.minimum(
             units.row * offset, jnp.where(given < jnp.inf, tolerances.most(x), jnp.inf)
         )
         scaled = Scaled(matrices.kkt, offset, cost_scale)
         if optimum is not True:
             # A direction is flat if even this much curvature does not stop it.
-            stiff = epsilon(x) ** -0.75 / positive_or(matrices.curvature, 1)
-            weights = jnp.where(optimum, cost_scale, recession * stiff), recession, feasibility
+            most = epsilon(x) ** -0.75 / positive_or(matrices.curvature, 1)
+            weights = jnp.where(optimum, cost_scale, recession * most), recession, feasibility
             scaled = Scaled(matrices.kkt, offset, *(jnp.asarray(a, self.dtype) for a in weights))
             smoothing = None if smoothing is None else select(optimum, smoothing, 0 * smoothing)
         return self._posed(units._replace(balancing=last.balancing), smoothing, scaled)
@@ -253,8 +253,8 @@ class ProgramForm(Form):
         size = 0.0 if data.kkt.P is None else data.cost_scale * largest(products.Px)
         errors = weigh(scales._replace(unit=unit), found, cones.peaks(terms), size)
         residual = Residual.of(*errors, natural, y)
-        # Below 1 the relative error is the better guide, since an interior point is never far off.
-        score = jnp.where(residual.relative < 1, residual.relative, 1 + residual.absolute)
+        # The relative error is the better guide, except near 1, which it is even at x = 0.
+        score = jnp.where(residual.relative < 0.5, residual.relative, 1 + residual.absolute)
         return residual._replace(score=score)
 
     def linearise(self, x: Array) -> Linearisation:

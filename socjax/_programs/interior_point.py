@@ -1,6 +1,7 @@
 """The primal-dual interior-point method for cone programs, with polishing.
 
-The interior steps are those of Goulart and Chen (2024), Clarabel, section 3, with τ = 1.
+The interior steps are those of Clarabel (Goulart and Chen, 2024) with τ = 1. Its multiplier z is y
+here, and z is the pair (x, y), which is also the `x` of the `Solver` protocol.
 """
 
 from dataclasses import dataclass
@@ -29,18 +30,25 @@ from socjax._programs.kkt import KKTSystem
 from socjax._programs.polishing import Polishing
 from socjax._types import Flag, Linear, Scalar
 
-_LARGE_GAP = 10
+# The static regularisation. A factorisation's error is about eps over the dual one, and a step's is
+# about that amount itself, so it is near √eps. Above this gap it shrinks, lest it hold back y.
+_DUAL_EXPONENT, _LARGE_GAP = 0.53, 10
+# The primal one only has to keep a pivot from 0, except in an unrefined polishing step, where a
+# basic variable has no other curvature.
+_PRIMAL, _PRIMAL_IN_POLISHING = 1e-10, 1e-8
 # Refinement has fewer passes than in a derivative, since the next step corrects this one.
 _PASSES = 10
+# A program with no solution shows in short steps, or in a leap of the gap that counts as several.
+_SHORT_STEP, _LEAP, _LEAP_SETBACKS = 0.1, 100, 5
 
 
 class _State(NamedTuple):
     z: Array  # (x, y), with y strictly inside the cones
     s: Array  # likewise; Ax + s = b need not hold
-    b: Array
+    b: Array  # with distant bounds brought within the range of the arithmetic
     polishing: Polishing
-    setbacks: Array
-    length: Array
+    setbacks: Array  # in a row; infinite after a step that is not finite
+    length: Array  # NaN before the first step
     smoothing: Array
     proof: Proof | None
 
@@ -54,15 +62,15 @@ class PrimalDual(Solver):
     """
 
     goal: Array | int = Goal.OPTIMUM.value
-    interior: Flag = True  # Without it, the start is only polished.
+    polishes_only: Flag = False
     centre: Scalar = 0.7  # The first y∘s is the square of this times the largest violation.
-    roomy: Flag = False  # Take the units of x from its bounds, even if they are far,
-    curved: Flag = True  # and unless this is set, even if P has curvature.
+    roomy: Flag = False  # whether x takes its units from its bounds, however far they are
+    stiff: Flag = True  # whether P has a say in them
     refines: Flag = False
     primal_regularisation: Scalar = 1.0  # times the usual one
     dual_regularisation: Scalar = 1.0
-    setbacks: Array | int = 5  # the most short steps in a row
-    polishings: Array | int = 4  # One that halves the least residual is never the last.
+    most_setbacks: Array | int = 5
+    most_polishings: Array | int = 4  # One that halves the least residual is never the last.
     warm: Flag = False  # whether the start is a guess at the solution, and not 0
 
     equilibrated = _smooths = _any_cones = _structured = True
@@ -74,15 +82,16 @@ class PrimalDual(Solver):
     def _chunking(self, form: Form) -> Chunking:
         return form.chunking
 
-    def _judged(self, form: Form, x: Array, smoothing: Array | None, last: Equilibration) -> Form:
+    def _reference(
+        self, form: Form, x: Array, smoothing: Array | None, last: Equilibration
+    ) -> Form:
         assert isinstance(form, ProgramForm)
-        return form.equilibrated(x, smoothing, last, self.goal, self.curved, self.roomy)
+        return form.equilibrated(x, smoothing, last, self.goal, self.stiff, self.roomy)
 
     def init(self, form: StandardForm, x: Array) -> _State:
         """A perfectly centred pair (y, s) near the start's own."""
         program = _program(form)
         cones, n, (kkt, offset, *_) = program.constraints, program.n, program.data
-        # A distant bound is brought within the range of the arithmetic.
         far = jnp.maximum(tolerances.out_of_reach(x), 1e3 * cones.violation(offset[n:]))
         y, b = x[n:], cones.within_reach(offset[n:], far)
         s = b if self.warm is False else b - kkt.A @ x[:n]
@@ -94,7 +103,7 @@ class PrimalDual(Solver):
             inner *= jnp.where(self.warm, 1, jnp.maximum(cost, 1))
         z = jnp.concatenate([x[:n], cones.where_free(y, inner)])
         proof = None if self._is_auxiliary is False else Proof.none(x)
-        polishing = Polishing.before(program, x, at_once=self.interior ^ True)
+        polishing = Polishing.before(program, x, at_once=self.polishes_only)
         return _State(z, s, b, polishing, jnp.zeros_like(width), unknown(x), unknown(x), proof)
 
     def step(self, form: StandardForm, x: Array, state: _State) -> tuple[Array, _State]:
@@ -104,19 +113,18 @@ class PrimalDual(Solver):
         # Residuals and duality gap.
         base = jnp.where(polishing, x, z)
         linear = program.data.linear(base, program.data.kkt.products(base))
-        rx, rz = linear[:n] + program.data.offset[:n], linear[n:] + state.b - s
+        rx, ry = linear[:n] + program.data.offset[:n], linear[n:] + state.b - s
         mu = dot(z[n:], s) / max(cones.degree, 1)
 
         # Scale the cones, and factor the KKT system.
         W = Scaling.at(cones, z[n:], s)
 
         def interior_system() -> tuple[list[SymmetricMap], Array]:
-            return W.H.blocks, jnp.concatenate([-rx, rz])
+            return W.H.blocks, jnp.concatenate([-rx, ry])
 
         def polishing_system() -> tuple[list[SymmetricMap], Array]:
-            return state.polishing.system(
-                program, x, linear + program.data.offset, jnp.isnan(state.length)
-            )
+            F, first = linear + program.data.offset, jnp.isnan(state.length)
+            return state.polishing.system(program, x, F, first)
 
         H, rhs = branch(polishing, polishing_system, interior_system)
         solve = self._factored(program, BlockDiagonal(cones, H), mu, polishing)
@@ -134,17 +142,18 @@ class PrimalDual(Solver):
             return _Step(dz, scaled, alpha, sigma_mu, damping)
 
         none = _Step(jnp.zeros_like(z), W.no_direction(s), *[jnp.zeros_like(mu)] * 3)
-        dz, scaled, alpha, *_ = for_range(0, 2 - polishing.astype(jnp.int32), direction, none)
+        solves = jnp.where(polishing, 1, jnp.int32(2))
+        dz, scaled, alpha, *_ = for_range(0, solves, direction, none)
 
         # Step length. A short step stays further from the boundary, which keeps the cones centred.
         length = jnp.minimum((0.89 + 0.1 * jnp.minimum(alpha, 1)) * alpha, 1)
         new_z, new_s = z + length * dz, s + length * W.slack_change(scaled)
-        gap = dot(new_z[n:], new_s) / max(cones.degree, 1) + (0 * dz).sum()
-        moves = ~polishing & jnp.isfinite(gap)
+        gap = dot(new_z[n:], new_s) / max(cones.degree, 1)
+        moves = ~polishing & jnp.isfinite(gap + dz.sum())
         z, s = select(moves, (new_z, new_s), (z, s))
 
-        # Short steps and a leap of the gap are how a program with no solution shows.
-        trouble = jnp.where(gap > 100 * mu, 5, length < 0.1)
+        # Whether to go on, and whether to polish the end of the full step.
+        trouble = jnp.where(gap > _LEAP * mu, _LEAP_SETBACKS, length < _SHORT_STEP)
         setbacks = jnp.where(moves, jnp.where(trouble > 0, state.setbacks + trouble, 0), jnp.inf)
         following = state.polishing.after_step(program, moves, gap, alpha)
         length = jnp.where(following.is_on, 1, length)
@@ -156,31 +165,26 @@ class PrimalDual(Solver):
     def _factored(
         self, program: ProgramForm, H: BlockDiagonal, mu: Array, polishing: Array
     ) -> Linear:
-        """The KKT solver, with static regularisation and any iterative refinement.
-
-        A factorisation's error is about eps over the dual regularisation, and a step's is about
-        that amount itself, so it is near √eps. While the gap is large, so are the multipliers'
-        moves, which it must not hold back. The primal one only has to keep a pivot from 0, except
-        in an unrefined polishing step, where a basic variable has no other curvature.
-        """
-        (kkt, _, cost_scale, primal, dual), eps = program.data, epsilon(mu)
-        system = KKTSystem(kkt, cost_scale, 0.0, H).regularised(primal, dual)
-        dual = eps**0.53 / jnp.where(polishing, 1, jnp.maximum(mu / _LARGE_GAP, 1))
-        primal = jnp.where(polishing & (self.refines ^ True), 10 * eps + 1e-8, 10 * eps + 1e-10)
-        amounts = (
-            primal.astype(mu.dtype) * self.primal_regularisation,
-            dual * self.dual_regularisation,
-        )
+        """The KKT solver, with static regularisation and any iterative refinement."""
+        data, eps = program.data, epsilon(mu)
+        system = KKTSystem(data.kkt, data.cost_scale, 0.0, H).regularised(data.primal, data.dual)
+        rough = polishing & jnp.logical_not(self.refines)
+        primal = 10 * eps + jnp.where(rough, _PRIMAL_IN_POLISHING, _PRIMAL).astype(mu.dtype)
+        dual = eps**_DUAL_EXPONENT / jnp.where(polishing, 1, jnp.maximum(mu / _LARGE_GAP, 1))
+        amounts = primal * self.primal_regularisation, dual * self.dual_regularisation
         factored = program.kkt_solver.regularised(system, *amounts)
-
 
         def solve(rhs: Array) -> Array:
             first, accuracy = factored.solve(rhs), tolerances.step_accuracy(rhs)
-            return branch(self.refines, lambda: refine(factored, rhs, first, _PASSES, accuracy).solution, lambda: first)
+            return branch(
+                self.refines,
+                lambda: refine(factored, rhs, first, _PASSES, accuracy).solution,
+                lambda: first,
+            )
 
         return solve
 
-    def _review(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
+    def _observe(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
         program, recession = _program(form), self.goal == Goal.RECESSION.value
         proof = branch(
             self._is_auxiliary,
@@ -188,15 +192,15 @@ class PrimalDual(Solver):
             lambda: state.proof,
         )
         return state._replace(
-            polishing=state.polishing.reviewed(residual, self.polishings), proof=proof
+            polishing=state.polishing.observed(residual, self.most_polishings), proof=proof
         )
 
     def _report(self, state: _State) -> Report:
         polishing = state.polishing
         spent = ~polishing.is_on & (
-            (self.interior ^ True) | (polishing.attempts >= self.polishings)
+            self.polishes_only | (polishing.attempts >= self.most_polishings)
         )
-        stalled = spent | (state.setbacks >= self.setbacks)
+        stalled = spent | (state.setbacks >= self.most_setbacks)
         return Report(
             stalled, state.length, state.smoothing, polishing.is_on | self.refines, state.proof
         )

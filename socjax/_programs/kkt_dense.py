@@ -53,7 +53,9 @@ class Reduced(KKTSolver):
         first, *others = H.blocks
         root = replace(H, blocks=[first.map(lambda h: h + bool(count)), *others]).map(lax.rsqrt)
         rows, cholesky = root(A.to_dense()), _Inverse.of if self._small else _Cholesky.of
-        top = primal * jnp.eye(n, dtype=rows.dtype) + (_upper_gram(rows) if self._small else matmul(rows.T, rows))
+        top = primal * jnp.eye(n, dtype=rows.dtype) + (
+            _upper_gram(rows) if self._small else matmul(rows.T, rows)
+        )
         L = cholesky(top if P is None else top + cost_scale * P.to_dense())
         if count:
             border = L.forward(rows[:count].T)

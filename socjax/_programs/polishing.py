@@ -74,7 +74,7 @@ class Polishing(NamedTuple):
         )
         return select(begins, begun, self)
 
-    def reviewed(self, residual: Residual, most: Array | int) -> "Polishing":
+    def observed(self, residual: Residual, most: Array | int) -> "Polishing":
         error, gains = residual.absolute, residual.relative < self.least_residual / 2
         left = self.failures_left - ~(error < 0.9 * self.least_error)
         return Polishing(

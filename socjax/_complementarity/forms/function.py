@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from socjax._complementarity.forms.sizes import Sizes, judging_sizes, typical_units, working_sizes
+from socjax._complementarity.forms.sizes import Sizes, residual_sizes, typical_units, working_sizes
 from socjax._control import in_turn, row
 from socjax._core.form import Fields, Form, Start, given, given_or
 from socjax._core.residual import Residual, with_rounding
@@ -39,8 +39,8 @@ class FunctionForm(Form):
     def _sizes(self, x: Array, method: Callable[..., Sizes]) -> Sizes:
         return method(self.product, self.evaluate, x)
 
-    def _judging_sizes(self, x: Array) -> Sizes:
-        return self._sizes(x, judging_sizes)
+    def _residual_sizes(self, x: Array) -> Sizes:
+        return self._sizes(x, residual_sizes)
 
     def _units_near(self, x: Array) -> Equilibration:
         sizes = self._sizes(x, working_sizes)
@@ -60,7 +60,7 @@ class FunctionForm(Form):
         """The natural residual, with each cone's x and F divided by their own sizes there."""
         assert self.units is not None
         x = self.back(x)
-        sizes = self._judging_sizes(x)
+        sizes = self._residual_sizes(x)
         # A reciprocal that underflows would make any F zero.
         scale = jnp.maximum(1 / sizes.y, jnp.finfo(self.dtype).tiny)
         local = self.using(Equilibration(sizes.x, scale), self.smoothing)
@@ -114,9 +114,9 @@ class GeneralForm(FunctionForm):
         x, y = self.outputs(x).values()
         return jnp.concatenate([self.fn(x, y), y[self.free :]])
 
-    def _judging_sizes(self, x: Array) -> Sizes:
+    def _residual_sizes(self, x: Array) -> Sizes:
         units = typical_units(self.evaluate, x, slice(self.free, self.size), self.size)
-        return judging_sizes(self.product, self.evaluate, x, units)
+        return residual_sizes(self.product, self.evaluate, x, units)
 
     def start(self, init: Start) -> tuple[Array, Array | None]:
         default = self.centre[self.size - self.free :]

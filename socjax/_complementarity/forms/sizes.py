@@ -73,7 +73,7 @@ def working_sizes(
     return Sizes(unit, slope * unit, jnp.zeros_like(x), y)
 
 
-def judging_sizes(
+def residual_sizes(
     cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1
 ) -> Sizes:
     """What each cone's errors are measured against. Only cones coupled to it have a say."""
