@@ -67,8 +67,9 @@ class BoxForm(FunctionForm):
         return Sizes(
             jnp.concatenate([own.x, own.y, own.y]),
             jnp.concatenate([own.y, own.x, own.x]),
-            jnp.pad(own.rounding, (0, 2 * self.n), constant_values=2 * epsilon(x)),
             self._completed(x, own.value),
+            jnp.pad(own.rounding, (0, 2 * self.n), constant_values=2 * epsilon(x)),
+            jnp.tile(own.strictness, 3),
         )
 
     def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:

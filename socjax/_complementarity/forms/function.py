@@ -71,8 +71,11 @@ class FunctionForm(Form):
         # that the method began in, the error falls on that way.
         anchored = errors * (sizes.y * self.units.row) * self.units.col
         anchored = jnp.minimum(1 + largest(jnp.where(errors > 1, anchored, 0)), residual.relative)
-        hemmed_in = self._is_hemmed_in(x) & (residual.relative < jnp.inf)
-        return residual._replace(score=jnp.where(hemmed_in, anchored, residual.relative))
+        hemmed_in = self._is_hemmed_in(x)
+        # On the way to a small or multiple root, the sizes shrink with the error.
+        score = largest(errors * jnp.sqrt(jnp.where(errors > 1, 1, sizes.strictness)))
+        score = jnp.where(hemmed_in & (score > 1), anchored, score)
+        return residual._replace(score=jnp.where(residual.relative < jnp.inf, score, jnp.inf))
 
     def _is_hemmed_in(self, x: Array) -> Array:
         """Whether a constraint lies ahead if x keeps growing, so that it cannot run away."""

@@ -11,54 +11,48 @@ from jax import Array
 from socjax import _tolerances as tolerances
 from socjax._cones.product import Product
 from socjax._control import in_turn
+from socjax._core.residual import LEAST_SHARE
 from socjax._numerics import epsilon, finite_or, irregular_phases, largest, positive_or
 from socjax._types import Scalar
 
 
 class Sizes(NamedTuple):
-    """The size of each entry of x and of F near a point, and the share of F's that is rounding."""
+    """The size of each entry of x and of F near a point."""
 
     x: Array
     y: Array
-    rounding: Array
     value: Array  # of F at that point
+    rounding: Array  # the share of F's size that is rounding
+    strictness: Array  # F's size beside its change over a wide step, at most 1
 
 
-class _Probes(NamedTuple):
-    """Each cone's reach unit + |x|, and how much its part of F changes as x moves by that.
+def _steps(cones: Product, x: Array, unit: Scalar) -> tuple[Array, Array, float]:
+    """Each cone's reach unit + |x|, a wide step of about that, and the share for a short one."""
+    reach, weights = cones.peak(unit + jnp.abs(x)), 1 + jnp.sin(irregular_phases(x)) / 2
+    # Away from 0: there F is defined if anywhere, and a decaying F shows no large values. A short
+    # step of √eps balances a difference's truncation against its rounding.
+    return reach, jnp.where(x < 0, -weights, weights) * reach, epsilon(x) ** 0.5
 
-    The changes are from a wide step, from a short one, and from one in proportion to x. They are
-    differences, since F is not differentiated, and none is less than |F|.
+
+def _changes(
+    cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar
+) -> tuple[Array, Array, Array]:
+    """F, the reach, and each cone's change over it, from a wide and from a short step.
+
+    They are differences, since F is not differentiated, and none is less than |F|.
     """
-
-    y: Array
-    reach: Array
-    changes: Array
-    at_zero: Array
-
-    @classmethod
-    def of(
-        cls, cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar, count: int
-    ) -> "_Probes":
-        """From the first `count` of the three steps; with all, also from F(0)."""
-        # A short step of √eps balances a difference's truncation against its rounding.
-        reach, step, phase = cones.peak(unit + jnp.abs(x)), epsilon(x) ** 0.5, irregular_phases(x)
-        first, second = 1 + jnp.sin(phase) / 2, 1 + jnp.cos(phase) / 2
-        # Away from 0: there F is defined if anywhere, and a decaying F shows no large values.
-        outward = jnp.where(x < 0, -first, first) * reach
-        points = [x, x + outward, x + step * outward, x + step * second * x, jnp.zeros_like(x)]
-        values = in_turn(fn, x, jnp.stack(points[: 5 if count == 3 else 1 + count]))
-        y, lengths = values[0], jnp.array([1, step, step][:count], x.dtype)
-        slopes = finite_or(jnp.abs(values[1 : 1 + count] - y) / lengths[:, None], 0)
-        changes = cones.peak(jnp.maximum(slopes, finite_or(jnp.abs(y), 0)).T).T
-        return cls(y, reach, changes, values[-1])
+    reach, outward, short = _steps(cones, x, unit)
+    values = in_turn(fn, x, jnp.stack([x, x + outward, x + short * outward]))
+    slopes = jnp.abs(values[1:] - values[0]) / jnp.array([[1], [short]], x.dtype)
+    changes = jnp.maximum(finite_or(slopes, 0), finite_or(jnp.abs(values[0]), 0))
+    return values[0], reach, cones.peak(changes.T).T
 
 
 def working_sizes(
     cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1
 ) -> Sizes:
     """Units in which F's slope is about 1, and no unknown is far larger than the others."""
-    y, reach, changes, _ = _Probes.of(cones, fn, x, unit, 2)
+    y, reach, changes = _changes(cones, fn, x, unit)
     wide, near = changes / reach[None]
     # One probe can understate a slope by chance, or where F is flat, as x³ is at 0. So cones share
     # a floor, except those that stay far below it even over a wide step.
@@ -70,25 +64,49 @@ def working_sizes(
     floor = jnp.where(small, jnp.minimum(shared, 100 * wide), shared)
     slope = jnp.maximum(near, jnp.where(far_below, wide, floor))
     unit = reach / cones.peak(1 + jnp.abs(x)).min(initial=jnp.inf)
-    return Sizes(unit, slope * unit, jnp.zeros_like(x), y)
+    return Sizes(unit, slope * unit, y, jnp.zeros_like(x), jnp.ones_like(x))
 
 
 def residual_sizes(
     cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1
 ) -> Sizes:
     """What each cone's errors are measured against. Only cones coupled to it have a say."""
-    y, reach, (wide, near, proportional), at_zero = _Probes.of(cones, fn, x, unit, 3)
+    (reach, outward, short), eps, phases = _steps(cones, x, unit), epsilon(x), irregular_phases(x)
+    # Terms that cancel show under weights of either sign. One set of them can miss by chance.
+    moves = short * jnp.stack([outward, (1 + jnp.cos(phases) / 2) * x, jnp.sin(2 * phases) * x])
+    others = jnp.stack([0 * x, -x, outward, eps / 64 * outward])
+    values = in_turn(fn, x, x + jnp.concatenate([others, moves, -moves]))
+    y, at_zero, wide, slight = values[:4]
+    slopes = _two_sided(values[4:7] - y, y - values[7:]) / short
+    changes = jnp.stack([wide - y, slopes[0], slopes[1:].max(0)])
+    changes = jnp.maximum(finite_or(jnp.abs(changes), 0), finite_or(jnp.abs(y), 0))
+    (wide, near, proportional), offset = cones.peak(changes.T).T, cones.peak(finite_or(at_zero, 0))
+
     # A slope above 1 counts only as far as relative changes of x bring it out. Otherwise any F
-    # would look small beside its slope near a pole.
-    terms = jnp.maximum(jnp.minimum(near, reach), proportional)
-    terms = positive_or(jnp.maximum(terms, jnp.minimum(wide, 1)), 1)
+    # would look small beside its slope near a pole. At a multiple root only the wide step has any.
+    terms, wide = jnp.maximum(jnp.minimum(near, reach), proportional), jnp.minimum(wide, 1)
+    terms = positive_or(jnp.maximum(terms, eps**0.6 * wide), 1)
     # A large x widens the tolerance only as far as F(0) explains it, so that running away never
     # looks like convergence.
-    explained = cones.peak(finite_or(at_zero, 0))
-    size = jnp.clip(explained, terms / reach, terms)
+    size = jnp.clip(offset, terms / reach, terms)
     # The probes see only what is left of terms that cancel.
     rounding = jnp.minimum(4 * tolerances.rounding(x) * terms / size, tolerances.most_rounding(x))
-    return Sizes(reach, size, rounding, y)
+
+    # Where a cone's offset and terms are all small, so is its x. But it holds the rounding of the
+    # other cones, and of any 1 that F adds to x, which shows as F's missing a slight step.
+    exact = (jnp.abs(jnp.abs(slight - y) * (64 / eps) - slopes[0]) <= slopes[0] / 10).all()
+    grain = jnp.where(exact, jnp.minimum(positive_or(largest(offset / size), 1), 1), 1)
+    least = max(LEAST_SHARE, tolerances.rounding(x) / tolerances.DEFAULT_TOL[x.dtype])
+    share = jnp.clip(jnp.maximum(offset, proportional) / size, least * grain, 1)
+    strictness = share * terms / jnp.maximum(terms, wide)
+    return Sizes(share * reach, share * size, y, rounding, strictness)
+
+
+def _two_sided(forward: Array, backward: Array) -> Array:
+    """The change that both sides agree on. Where F turns back, its slope promises no root."""
+    forward, backward = finite_or(forward, backward), finite_or(backward, forward)
+    least = jnp.minimum(jnp.abs(forward), jnp.abs(backward))
+    return jnp.where((forward > 0) == (backward > 0), finite_or(least, 0), 0)
 
 
 def typical_units(fn: Callable[[Array], Array], x: Array, duals: slice, equations: int) -> Array:
@@ -115,7 +133,7 @@ def multiplier_units(
     the smallest one that it enters, or 1 if that is less."""
     own, duals = x[:n], x[n:]
     weights = 1 + jnp.sin(irregular_phases(x)) / 2
-    terms = _Probes.of(Product.of(n, 0, ()), field, own, 1, 2).changes.max(0)
+    terms = _changes(Product.of(n, 0, ()), field, own, 1)[2].max(0)
     (held,) = jax.vjp(constraint, own)[1](weights[n:] * duals)
     # An equation of multipliers alone has no size of its own: they may all tend to 0.
     terms = jnp.where(terms > 0, jnp.maximum(terms, jnp.abs(held)), jnp.inf)
