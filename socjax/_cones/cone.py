@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from socjax._indexing import Op
 from socjax._types import Scalar
 
 OwnCone: TypeAlias = Any
@@ -107,9 +108,13 @@ class Cone(ABC):
         """A value for each cone, as rows that can be stacked with those of other kinds."""
         return v
 
+    def reduce(self, op: Op, v: Array) -> Array:
+        """The sum or the maximum of each cone's entries."""
+        return v
+
     def peak(self, v: Array) -> Array:
         """The largest magnitude in each cone."""
-        return jnp.abs(v)
+        return self.reduce(jnp.maximum, jnp.abs(v))
 
     def head(self, v: Array) -> Array:
         """The scalar part of each cone. Only scalars and second-order cones have one."""

@@ -21,7 +21,7 @@ from socjax._cones.orthant import stiffness
 from socjax._cones.roots import scalar_root
 from socjax._cones.space import Eigen, completion, cross, dot
 from socjax._control import for_range
-from socjax._indexing import fold
+from socjax._indexing import Op, fold
 from socjax._numerics import epsilon, power_of_two, select
 from socjax._types import Scalar
 
@@ -91,8 +91,8 @@ class Nonsymmetric(Cone):
     def cells(self, v: Array) -> Array:
         return v[:, 0]
 
-    def peak(self, v: Array) -> Array:
-        return fold(jnp.maximum, jnp.abs(v), axis=1)
+    def reduce(self, op: Op, v: Array) -> Array:
+        return fold(op, v, axis=1)
 
     def identity(self, like: Array) -> Array:
         return jnp.broadcast_to(_like(like, self.centre()), like.shape)

@@ -175,8 +175,12 @@ class Product:
         """At each entry, the largest magnitude in its cone."""
         return self.map(lambda cone, v: cone.peak(v), v)
 
+    def total(self, v: Array) -> Array:
+        """At each entry, the sum over its cone."""
+        return self.map(lambda cone, v: cone.reduce(jnp.add, v), v)
+
     def peaks(self, v: Array) -> Array:
-        """The same, as `cells`."""
+        """`peak`, as `cells`."""
         return self.cells(self.each(lambda cone, v: cone.peak(v), v))
 
     def depth(self, s: Array) -> Array:

@@ -150,8 +150,8 @@ class SecondOrder(Cone):
     def cells(self, v: Array) -> Array:
         return v[:, 0]
 
-    def peak(self, v: Array) -> Array:
-        return fold(jnp.maximum, jnp.abs(v), axis=1)
+    def reduce(self, op: Op, v: Array) -> Array:
+        return fold(op, v, axis=1)
 
     def head(self, v: Array) -> Array:
         return v[:, :1]
@@ -268,7 +268,7 @@ class Ragged(SecondOrder):
     def _heads(self) -> np.ndarray:
         return (np.cumsum(self.sizes) - self.sizes).astype(np.int32)[self.owner]
 
-    def _reduce(self, op: Op, v: Array) -> Array:
+    def reduce(self, op: Op, v: Array) -> Array:
         return take(self._segments.reduce(op, self._segments.arrange(v)), self.owner)
 
     def shaped(self, v: Array) -> Array:
@@ -277,14 +277,11 @@ class Ragged(SecondOrder):
     def flat(self, v: Array) -> Array:
         return v[:, 0]
 
-    def peak(self, v: Array) -> Array:
-        return self._reduce(jnp.maximum, jnp.abs(v))
-
     def head(self, v: Array) -> Array:
         return take(v, self._heads)
 
     def tail_dot(self, a: Array, b: Array) -> Array:
-        return self._reduce(jnp.add, self.join(jnp.zeros_like(a), a * b))
+        return self.reduce(jnp.add, self.join(jnp.zeros_like(a), a * b))
 
     def join(self, head: Array, tail: Array) -> Array:
         return jnp.where(column(self._heads == np.arange(self.size), tail), head, tail)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from socjax import _tolerances as tolerances
 from socjax._cones.cone import Cone, Direction, Mismatch
 from socjax._cones.orthant import snapped, split_values, stiffness
-from socjax._indexing import fold
+from socjax._indexing import Op, fold
 from socjax._jax import lapack
 from socjax._numerics import epsilon, matmul, positive_or, safe_divide, standard_promotion
 from socjax._types import Scalar
@@ -178,8 +178,8 @@ class Semidefinite(Cone):
     def cells(self, v: Array) -> Array:
         return v[:, 0]
 
-    def peak(self, v: Array) -> Array:
-        return fold(jnp.maximum, jnp.abs(v), axis=1)
+    def reduce(self, op: Op, v: Array) -> Array:
+        return fold(op, v, axis=1)
 
     def identity(self, like: Array) -> Array:
         return jnp.zeros_like(like) + (self._factors(like) == 1).astype(like.dtype)

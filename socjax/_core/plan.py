@@ -74,7 +74,8 @@ def _advanced(
         before.best.or_better(first, limits).or_better(found, limits),
         form._reference.equilibration,
     )
-    answered = after._replace(best=best, latest=latest, units=units)
+    after = after._replace(latest=latest)
+    answered = after._replace(best=best, units=units)
     after, last = select(stage.solver._is_auxiliary, after, answered), before.stage
     if task.form.finite_everywhere:
         # If F overflows at the start, begin at 0. If it is not finite there, the data is not.

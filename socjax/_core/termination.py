@@ -10,8 +10,9 @@ from socjax._core.view import Equilibration
 from socjax._numerics import epsilon, select
 from socjax._status import Status
 
-UNSOLVED, FEASIBLE = -1, -2
-"""The statuses of a solve that goes on. The second also says that its constraints can be met."""
+UNSOLVED, FEASIBLE, BOUNDED = -1, -2, -3
+"""The statuses of a solve that goes on. The second also says that its constraints can be met, and
+the third that no ray lowers its objective either."""
 
 
 class Limits(NamedTuple):

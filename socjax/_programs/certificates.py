@@ -8,7 +8,7 @@ from socjax._cones.cone import Cone
 from socjax._cones.nonsymmetric import Nonsymmetric
 from socjax._control import for_range
 from socjax._core.residual import Residual
-from socjax._core.termination import FEASIBLE, UNSOLVED, Proof
+from socjax._core.termination import BOUNDED, FEASIBLE, UNSOLVED, Proof
 from socjax._numerics import dot, epsilon, largest, select
 from socjax._programs.form import ProgramForm
 from socjax._status import Status
@@ -18,9 +18,9 @@ from socjax._types import Flag
 _CUTS, _CUT = 6, 0.2
 
 
-def proof(form: ProgramForm, z: Array, residual: Residual, recession: Flag) -> Proof:
+def proof(form: ProgramForm, z: Array, residual: Residual, recession: Flag, purified: Flag) -> Proof:
     """What z proves. The solution of either problem is 0 exactly if it has no certificate."""
-    n, (kkt, offset, *_), natural = form.n, form.data, residual.natural
+    n, kkt, natural, offset = form.n, form.data.kkt, residual.natural, form.bounded(form.offset)
     (Px, Aty, _), of_x = kkt.products(z), jnp.arange(len(z)) < n
     ray = jnp.where(of_x == recession, jnp.where(of_x, z, z - natural), 0)
     size = largest(ray)
@@ -35,13 +35,14 @@ def proof(form: ProgramForm, z: Array, residual: Residual, recession: Flag) -> P
             recession
         )
     if form.constraints.is_curved.any():
-        exact, rounded = _on_face(form, z[n:])
+        exact, rounded = _on_face(form, z[n:], offset)
         ray, proven = jnp.where(proven, ray, rounded), proven | (exact & ~jnp.asarray(recession))
 
     least = jnp.maximum(epsilon(z) ** 0.6 * form.least_size(), tolerances.rounding(z))
     none = (size <= least) & (residual.relative <= tolerances.DEFAULT_TOL[form.dtype])
     kind = jnp.where(recession, Status.UNBOUNDED.value, Status.INFEASIBLE.value)
-    status = jnp.where(proven, kind, jnp.where(none, FEASIBLE, UNSOLVED))
+    neither = jnp.where(recession, BOUNDED, jnp.where(purified, UNSOLVED, FEASIBLE))
+    status = jnp.where(proven, kind, jnp.where(none, neither, UNSOLVED))
     ray = form.back(ray)
     return Proof(status.astype(jnp.int32), ray / largest(ray))
 
@@ -55,13 +56,13 @@ def _proves(ray: Array, violation: Array, offset: Array) -> Array:
     return clear & (violation <= accuracy)
 
 
-def _on_face(form: ProgramForm, y: Array) -> tuple[Array, Array]:
+def _on_face(form: ProgramForm, y: Array, offset: Array) -> tuple[Array, Array]:
     """Whether y proves infeasibility once its small entries are 0; and that ray.
 
     The least violation need not be attained: x < 0 is nearest to t ≤ log x as t → −∞. Then y nears
     a face of its cone, too slowly to reach it before rounding ends the iteration.
     """
-    n, (kkt, offset, *_) = form.n, form.data
+    n, kkt = form.n, form.data.kkt
 
     def attempt(
         _: Array, carry: tuple[Array, tuple[Array, Array]]

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from jax import Array
 
-from socjax._core.stages import Method, Stage, best, zero
-from socjax._core.termination import FEASIBLE, Progress
+from socjax._core.stages import Method, Stage, best, latest, zero
+from socjax._core.termination import FEASIBLE, UNSOLVED, Progress
 from socjax._programs.form import Goal
 from socjax._programs.interior_point import PrimalDual
 
@@ -18,7 +18,11 @@ def _is_close(progress: Progress) -> Array:
     return progress.best.residual < 1e-2
 
 
-def _is_feasible(progress: Progress) -> Array:
+def _may_be_infeasible(progress: Progress) -> Array:
+    return progress.proof.status == UNSOLVED
+
+
+def _may_be_unbounded(progress: Progress) -> Array:
     """A falling direction makes a program unbounded only if it has a feasible point."""
     return progress.proof.status == FEASIBLE
 
@@ -32,12 +36,17 @@ def method(warm: bool) -> Method:
     polish = Stage(replace(guess, refines=True), best, 50)
     # These always have a solution, so a leap of the gap only shows that the start was too small.
     auxiliary = PrimalDual(refines=True, most_setbacks=20, most_polishings=7)
+    feasibility, recession = (
+        replace(auxiliary, goal=goal.value) for goal in (Goal.FEASIBILITY, Goal.RECESSION)
+    )
     careful = PrimalDual(refines=True, most_setbacks=20, most_polishings=14)
     rescue = [
         Stage(PrimalDual(warm=True, centre=0.01, refines=True), best, 30, when=_is_close),
         polish,
-        Stage(replace(auxiliary, goal=Goal.FEASIBILITY.value), zero, 50),
-        Stage(replace(auxiliary, goal=Goal.RECESSION.value), zero, 50, when=_is_feasible),
+        Stage(feasibility, zero, 50),
+        Stage(replace(feasibility, purifies=True), latest, 20, when=_may_be_infeasible),
+        Stage(recession, zero, 50, when=_may_be_unbounded),
+        *[Stage(replace(recession, purifies=True), latest, 20, when=_may_be_unbounded)] * 2,
         Stage(replace(careful, centre=10.0, roomy=True, stiff=False), zero, 150),
         polish,
         Stage(

@@ -27,6 +27,9 @@ from socjax._programs.kkt import KKT, KKTSolver, Products
 from socjax._types import Flag, Scalar
 
 
+_MOST_NOISE = 0.01  # of the objective
+
+
 class Goal(IntEnum):
     """What to solve. All three problems have the same KKT matrix, so they share their code."""
 
@@ -145,14 +148,18 @@ class ProgramForm(Form):
         goal: Array | int = Goal.OPTIMUM,
         stiff: Flag = True,
         roomy: Flag = False,
+        purifies: Flag = False,
     ) -> Self:
+        """A goal that `purifies` has the ray x for its data, and so projects it on the exact ones."""
         (kkt, given), cones = self._balanced(last.balancing), self.constraints
         optimum, feasibility, recession = (goal == each.value for each in Goal)
         matrices, offset = Equilibrated.of(kkt, cones), given
         if optimum is not True:
-            offset = jnp.where(
-                jnp.where(jnp.arange(len(x)) < self.n, feasibility, recession), 0, given
-            )
+            unused = jnp.where(jnp.arange(len(x)) < self.n, feasibility, recession)
+            ray = jnp.where(unused, 0, last.balancing.into(x) if last.balancing else x)
+            ray /= matrices.factors
+            ray /= matrices.factors * positive_or(largest(ray), 1)
+            offset = jnp.where(unused, 0, jnp.where(purifies, -ray, given))
         offset = jnp.where(jnp.pad(self._absent, (self.n, 0)), jnp.inf, offset)
         units, cost_scale = matrices.units(cones, offset, optimum & stiff, roomy)
         offset = jnp.minimum(
@@ -243,7 +250,7 @@ class ProgramForm(Form):
         data, cones, scales = self.data, self.product, self.scales
         products, sizes = data.kkt.products(x), data.kkt.magnitudes().products(jnp.abs(x))
         y = data.linear(x, products) + data.offset
-        terms = data.linear(jnp.abs(x), sizes._replace(Ax=-sizes.Ax))
+        terms = data.linear(jnp.abs(x), self._excused(x, products, sizes))
         natural, found = mismatch(cones, x, y, None if self.smoothing is None else self.mu)
         # The error of a cone that is clearly slack is its multiplier, which has units of its own.
         slack = ~found.active & (cones.peaks(y) > tolerances.noise(y))
@@ -256,6 +263,19 @@ class ProgramForm(Form):
         # The relative error is the better guide, except near 1, which it is even at x = 0.
         score = jnp.where(residual.relative < 0.5, residual.relative, 1 + residual.absolute)
         return residual._replace(score=score)
+
+    def _excused(self, z: Array, products: Products, sizes: Products) -> Products:
+        """The terms whose rounding is allowed for. Along a flat direction of P, an x that runs away
+        would earn any allowance. Its rounding then shows beside the objective."""
+        (kkt, offset, cost_scale, *_), x = self.data, z[: self.n]
+        if kkt.P is not None:
+            c, near = offset[: self.n], jnp.minimum(jnp.abs(x), 1)
+            rounding = tolerances.rounding(x) * cost_scale * sizes.Px
+            terms = jnp.stack([jnp.abs(x) * rounding, c * x, near * jnp.abs(c), x * products.Px])
+            noise, linear, least, square = terms.sum(1)
+            objective = jnp.abs(linear) + least + cost_scale * square
+            sizes = sizes._replace(Px=jnp.where(noise > _MOST_NOISE * objective, 0, sizes.Px))
+        return sizes._replace(Ax=-sizes.Ax)
 
     def linearise(self, x: Array) -> Linearisation:
         z = x - self(x)

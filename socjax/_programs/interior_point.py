@@ -62,6 +62,7 @@ class PrimalDual(Solver):
     """
 
     goal: Array | int = Goal.OPTIMUM.value
+    purifies: Flag = False  # whether to go on from the ray that the last stage found
     polishes_only: Flag = False
     centre: Scalar = 0.7  # The first y∘s is the square of this times the largest violation.
     roomy: Flag = False  # whether x takes its units from its bounds, however far they are
@@ -86,12 +87,13 @@ class PrimalDual(Solver):
         self, form: Form, x: Array, smoothing: Array | None, last: Equilibration
     ) -> Form:
         assert isinstance(form, ProgramForm)
-        return form.equilibrated(x, smoothing, last, self.goal, self.stiff, self.roomy)
+        return form.equilibrated(x, smoothing, last, self.goal, self.stiff, self.roomy, self.purifies)
 
     def init(self, form: StandardForm, x: Array) -> _State:
         """A perfectly centred pair (y, s) near the start's own."""
         program = _program(form)
         cones, n, (kkt, offset, *_) = program.constraints, program.n, program.data
+        x = select(self.purifies, jnp.zeros_like(x), x)
         far = jnp.maximum(tolerances.out_of_reach(x), 1e3 * cones.violation(offset[n:]))
         y, b = x[n:], cones.within_reach(offset[n:], far)
         s = b if self.warm is False else b - kkt.A @ x[:n]
@@ -188,7 +190,7 @@ class PrimalDual(Solver):
         program, recession = _program(form), self.goal == Goal.RECESSION.value
         proof = branch(
             self._is_auxiliary,
-            lambda: certificates.proof(program, x, residual, recession),
+            lambda: certificates.proof(program, x, residual, recession, self.purifies),
             lambda: state.proof,
         )
         return state._replace(
