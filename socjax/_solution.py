@@ -16,7 +16,8 @@ _ADVICE = {
     Status.STALLED: "try the default solver, float64, a looser `tol` or another `init`; "
     "the problem may also have no solution",
     Status.INVALID_DATA: "look for NaN, infinity, negative friction or radii, crossed bounds, "
-    "a P or a mass matrix that is indefinite, or a function that is undefined at the start",
+    "a P or a mass matrix that is indefinite or only one triangle, "
+    "or a function that is undefined at the start",
 }
 
 

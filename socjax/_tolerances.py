@@ -7,6 +7,9 @@ from socjax._numerics import epsilon
 
 DEFAULT_TOL = {np.dtype("float32"): 1e-5, np.dtype("float64"): 1e-9}
 
+INACCURATE = {np.dtype("float32"): 1e-3, np.dtype("float64"): 1e-4}
+"""A solve that stalls with a residual up to this is still of use. Other solvers say so too."""
+
 INFINITE = 1e20
 """The field's files and solvers take a bound this large for none."""
 

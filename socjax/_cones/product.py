@@ -24,6 +24,8 @@ from socjax._types import PyTree, Scalar, Tree
 
 # Each run of equal sizes is code of its own. Beyond this many, a ragged run is less code.
 _MOST_RUNS = 3
+# With its indices and factors, an entry takes some tens of bytes.
+MOST_BLOCK_ENTRIES = 61 * 10**6
 
 Parts = Array | float | list[PyTree] | None
 """A flat vector, one number for all entries, a list with an item for each factor, or nothing."""
@@ -118,15 +120,32 @@ class Product:
         return np.concatenate([np.full(cone.size, cone.swapped() != cone) for cone in self.factors])
 
     @cached_property
+    def needs_balance(self) -> np.ndarray:
+        """Whether each entry is in a cone whose entries can have units of their own."""
+        matrices = np.concatenate([np.full(cone.size, cone.block > 1) for cone in self.factors])
+        return self.is_nonsymmetric | matrices
+
+    @cached_property
     def sheared(self) -> np.ndarray:
         """The entries to which a `balancing` may add a multiple of the next."""
         pairs = zip(self.factors, self.starts, strict=False)
         rows = [row for k, start in pairs if k.sheared for row in range(start, start + k.size, 3)]
         return np.array(rows, np.int32)
 
+    @property
+    def block_entries(self) -> int:
+        """Of H's dense blocks."""
+        return sum(cone.size * cone.block for cone in self.factors)
+
     @cached_property
     def block_positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of the strict upper triangles of H's dense blocks."""
+        if self.block_entries > MOST_BLOCK_ENTRIES:
+            raise ValueError(
+                f"the semidefinite (psd) cones are too large: their dense blocks have "
+                f"{self.block_entries:.1e} entries, and the limit is {MOST_BLOCK_ENTRIES:.1e}, "
+                "that of one matrix of order 124"
+            )
         found = [np.zeros((2, 0), np.int32)]
         for cone, start in zip(self.factors, self.starts, strict=False):
             if cone.block:

@@ -33,7 +33,10 @@ class Scaling(NamedTuple):
         self, earlier: list[Direction], sigma_mu: Scalar, damping: Scalar
     ) -> list[Array]:
         return self.cones.each(
-            lambda _, W, d: W.combined_rhs(d, sigma_mu, damping), self.parts, earlier
+            lambda _, W, d, own: W.combined_rhs(d, own, damping),
+            self.parts,
+            earlier,
+            self.cones.per_cone(sigma_mu),
         )
 
     def offset(self, rhs: list[Array]) -> Array:

@@ -102,6 +102,7 @@ class _Scaling(NamedTuple):
 
     def combined_rhs(self, direction: Direction, sigma_mu: Scalar, damping: Scalar) -> Array:
         both = damping * _product(*direction)
+        sigma_mu = sigma_mu[:, None] if np.ndim(sigma_mu) else sigma_mu  # type: ignore[index]
         wanted = 2 * sigma_mu * self.cone.unit(both) - both - _transposed(both)
         return wanted / _sums(self.lam) - self.lam[:, None] * self.cone.unit(both)
 
@@ -191,6 +192,15 @@ class Semidefinite(Cone):
         values, basis = _eigh(self.matrix(z))
         y, s = (self.packed(_composed(basis, part)) for part in split_values(values, mu))
         return y, s
+
+    def balancing(self, y: Array, s: Array, least: Array) -> tuple[Array, Array]:
+        """D·s·D, whose diagonal is even where it is above `least`, and elsewhere that of y."""
+        rows, cols = np.triu_indices(self.order)
+        y, s, least = (v[:, np.flatnonzero(rows == cols)] for v in (y, s, least))
+        s = jnp.maximum(s, least)
+        d = jnp.sqrt(jnp.where(s == 1, jnp.maximum(y, 1), 1 / s))
+        d /= d.max(1, keepdims=True)
+        return d[:, rows] * d[:, cols], jnp.zeros_like(d[:, rows])
 
     def project(self, z: Array, mu: Scalar, kink: Scalar) -> Array:
         size = lax.stop_gradient(positive_or(jnp.maximum(self.peak(z), mu), 1))

@@ -110,7 +110,7 @@ class Impulses(View):
 
     def _own_error(self, r: Array, u: Array) -> Array:
         """The field's usual measure: the norm of the error in own units, over that of q."""
-        (col, row, _), (law, _, q, _) = self.units, self.given
+        (col, row, *_), (law, _, q, _) = self.units, self.given
         size, stiffest = positive_or(largest(q), 1), largest(1 / (col * row))
         r, u = r * (col * stiffest / size), u / (row * size)
         error = law.error(r, jnp.minimum(u, tolerances.most(u)))[0]

@@ -23,7 +23,7 @@ from socjax._core.stages import Method
 from socjax._jax.opaque import opaque_call
 from socjax._jax.pytrees import STATIC, register
 from socjax._linalg import choice, dense
-from socjax._linalg.convexity import is_semidefinite
+from socjax._linalg.convexity import is_definite, is_triangle
 from socjax._linalg.krylov import rough_solve
 from socjax._linalg.operators import Dense, Matrix, Patterned, Triplets, assemble, symmetric_part
 from socjax._linalg.pattern import Pattern
@@ -197,7 +197,6 @@ class MultibodyContact(_Contact):
     _ranks: ClassVar = {"M": 2, "J": 2, "f": 1, "w": 1, **_RANKS}
 
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
-        inputs.warn_of_triangle("M", self.M, "socjax takes it as it is", stacklevel=4)
         return replace(self, M=inputs.frozen(self.M), J=inputs.frozen(self.J))
 
     def _checked(self, dtype: np.dtype) -> Self:
@@ -226,7 +225,7 @@ class MultibodyContact(_Contact):
             _softened(Dense(matmul(J, moved.T)), self.compliance),
             matmul(J, free) + self.w,
             linear_solver,
-            valid=definite & all_finite(free),
+            valid=definite & all_finite(free) & ~jnp.asarray(is_triangle(Dense(M))),
             bodies=Bodies(free, moved),
             factored=Factored(M, J, moved, self.compliance) if len(M) < rows.size else None,
         )
@@ -250,7 +249,8 @@ class MultibodyContact(_Contact):
             jnp.concatenate([M @ free - self.f, J @ free + self.w]),
             linear_solver,
             valid=(diagonal > 0).all()
-            & opaque_call(lambda M: is_semidefinite(symmetric_part(M), checker, 0.0), unit),
+            & ~jnp.asarray(is_triangle(mass))
+            & opaque_call(lambda M: is_definite(symmetric_part(M), checker), unit),
             bodies=Bodies(free, None),
             sizes=jnp.concatenate([diagonal, sizes]),
         )

@@ -18,7 +18,7 @@ from socjax._core.problem import Problem
 from socjax._core.solver import AbstractSolver
 from socjax._core.termination import Limits, Progress
 from socjax._jax.opaque import opaque_call
-from socjax._jax.platform import anywhere, is_staging, quick_compilation
+from socjax._jax.platform import anywhere, is_staging, quick_compilation, with_explicit_transfers
 from socjax._jax.sharding import varying_alike
 from socjax._numerics import standard_promotion
 from socjax._solution import Solution
@@ -57,7 +57,7 @@ class Programs(Generic[Data]):
 
     def __call__(self, data: Data, settings: Settings) -> Solution:
         """Outside `jit`, a value and all its derivatives share the search, and the rescue waits."""
-        eager = not is_staging()
+        eager, data = not is_staging(), with_explicit_transfers(data)
         search = self._outermost if eager else self._nested
         fixed = jax.tree.map(lambda a: lax.stop_gradient(a) if _is_traced(a) else a, data)
         searching = settings._replace(on_failure="zero")
@@ -75,7 +75,7 @@ def _is_traced(value: object) -> bool:
 
 
 def _anywhere(flag: Array) -> bool:
-    return bool(anywhere(flag) if _is_traced(flag) else flag)
+    return bool(anywhere(flag) if _is_traced(flag) else jax.device_get(flag))
 
 
 def _limits(request: Request, dtype: np.dtype) -> Limits:
@@ -115,6 +115,8 @@ def _search(
         else:
             progress, pending = forward.rescue(earlier), None
         status, log = progress.outcome(limits), progress.log
+        if (saddle := form.is_saddle(progress.best.x, progress.units)) is not False:
+            status = jnp.where(saddle & (status == Status.SOLVED), Status.INVALID_DATA, status)
         proven = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
         solution = Solution(
             **implicit.valid_fields(form.outputs(progress.best.x), status),

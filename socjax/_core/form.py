@@ -13,12 +13,13 @@ from socjax._cones import smoothing as smoothed
 from socjax._cones.cones import Cones
 from socjax._cones.product import Product
 from socjax._core.root import root
+from socjax._core.termination import Progress
 from socjax._core.view import Equilibration, Linearisation, View
 from socjax._jax.chunks import Chunking
 from socjax._jax.pytrees import STATIC
 from socjax._linalg.refine import Regularised, determined_part
 from socjax._linalg.system import Jacobian, NewtonSolver
-from socjax._types import PyTree, Scalar
+from socjax._types import Flag, PyTree, Scalar
 
 Fields = dict[str, PyTree]
 """Of a `Solution`, by name."""
@@ -75,6 +76,10 @@ class Form(View):
         """Whether the data's values make sense. NaN and infinity show in F instead."""
         return jnp.bool_(True)
 
+    def is_saddle(self, x: Array, units: Equilibration) -> Flag:
+        """Whether a solution of these conditions shows that the data was not `admissible`."""
+        return False
+
     @abstractmethod
     def start(self, init: Start) -> tuple[Array, Array | None]:
         """The first x, and the first y if the user gave one."""
@@ -112,8 +117,8 @@ class Form(View):
         """The view whose residual decides the status, whichever solver runs."""
         return self.equilibrated(x, smoothing, last)
 
-    def rebalanced(self, x: Array, units: Equilibration) -> tuple[Array, Equilibration] | None:
-        """Whether these units are too far from balanced to measure x, and better ones."""
+    def revised(self, progress: Progress) -> tuple[Array, Equilibration] | None:
+        """Whether what the stages have found calls for running them again, and in what units."""
         return None
 
     # In its units.

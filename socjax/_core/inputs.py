@@ -1,7 +1,6 @@
 """Conversion and checking of what users pass, with errors that name the argument."""
 
 import sys
-import warnings
 from dataclasses import replace
 from types import ModuleType
 
@@ -92,38 +91,6 @@ def frozen(matrix: MatrixLike) -> MatrixLike:
         and (cols == cols[0]).all()
     )
     return with_pattern(Pattern(rows[0], cols[0], matrix.shape), matrix.data) if shared else matrix
-
-
-def warn_of_triangle(name: str, matrix: MatrixLike, meaning: str, stacklevel: int) -> None:
-    if _is_triangle(matrix):
-        warnings.warn(
-            f"{name} is triangular, and {meaning}. If {name} is one triangle of a symmetric "
-            f"matrix, as some solvers take it, pass {name} + {name}.T - diag({name}) instead",
-            stacklevel=stacklevel,
-        )
-
-
-def _is_triangle(P: MatrixLike) -> bool:
-    """Whether P is known, and has entries on one side of its diagonal only."""
-    if P is None or not all(is_array(a) and is_known(a) for a in jax.tree.leaves(P)):
-        return False
-    if isinstance(P, Triplets | SparseMatrix):
-        parts = (
-            (P.data, P.rows, P.cols) if isinstance(P, Triplets) else (P.values, P.rows, P.columns)
-        )
-        values, rows, cols = map(np.asarray, parts)
-        if values.ndim > 1 or rows.ndim > 1:
-            values, rows, cols = (
-                a.reshape(-1, a.shape[-1])[:1] if a.size else a[..., :0]
-                for a in (values, rows, cols)
-            )
-        stored = values != 0
-        return bool((stored & (rows < cols)).any() != (stored & (rows > cols)).any())
-    if P.ndim < 2 or not P.size:
-        return False
-    # The first of a batch stands for all, which a pass over the data would cost more than.
-    first = np.asarray(P)[(0,) * (P.ndim - 2)]
-    return bool(np.triu(first, 1).any() != np.tril(first, -1).any())
 
 
 def floats(values: PyTree) -> list[Array]:

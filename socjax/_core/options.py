@@ -17,6 +17,7 @@ from socjax._core.form import Start
 from socjax._core.implicit import OnFailure
 from socjax._core.problem import Problem
 from socjax._core.solver import AbstractSolver
+from socjax._jax.platform import refuse_symbolic
 from socjax._jax.pytrees import is_numeric
 from socjax._linalg import choice
 from socjax._types import PyTree
@@ -24,6 +25,7 @@ from socjax._types import PyTree
 Record = Callable[[PyTree, PyTree], PyTree]
 
 _MOST_STEPS = 2**31 - 2  # Steps are counted in int32, and the log has one row more.
+_MOST_LOGGED = 10**7
 
 
 class Settings(NamedTuple):
@@ -85,10 +87,16 @@ def prepare(
             raise TypeError(f"max_steps must be an integer; got {max_steps!r}") from None
         if max_steps < 0:
             raise ValueError(f"max_steps must not be negative; got {max_steps}")
+        if logged and max_steps > _MOST_LOGGED:
+            raise ValueError(
+                f"history and record keep a row for each of max_steps, which may then be at most "
+                f"{_MOST_LOGGED}; got {max_steps}"
+            )
     tol = None if tol is None else _nonnegative("tol", tol)
     smoothing = _nonnegative("smoothing", smoothing)
     width = None if isinstance(smoothing, float) and smoothing == 0 else smoothing
     request = Request(problem, Start(*problem._warm_start(init)), tol, max_steps, width, solver)
+    refuse_symbolic(*(a.shape for a in jax.tree.leaves(request) if isinstance(a, jax.core.Tracer)))
     # `init` sets the precision only if the problem has no array of its own that does.
     dtype = inputs.common_dtype(problem if inputs.floats(problem) else request.init)
     return request, Settings(

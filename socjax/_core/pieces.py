@@ -34,7 +34,9 @@ def run(solve: Callable[[Batch], Solution], batch: Batch, progress: bool) -> Sol
     # Equal pieces share one compilation; the last overlaps its neighbour if need be.
     width = -(-batch.size // count)
     starts = [min(start, batch.size - width) for start in range(0, batch.size, width)]
-    varying = [np.asarray(a) if local else a for a in batch.varying]
+    varying = [
+        np.asarray(a) if local and isinstance(a.dtype, np.dtype) else a for a in batch.varying
+    ]
 
     def piece(start: int) -> Solution:
         return solve(replace(batch, varying=[a[start : start + width] for a in varying]))
@@ -62,7 +64,7 @@ def _division(batch: Batch, local: bool, progress: bool) -> tuple[int, int]:
     """The numbers of pieces and of threads; `local` says that the host's own CPU does the work."""
     count, workers = _PROGRESS_STEPS if progress else 1, 1
     if local:
-        size = sum(a.nbytes for a in batch.varying)
+        size = sum(a.size * a.dtype.itemsize for a in batch.varying)
         count = max(count, -(-batch.size // _MOST_PROBLEMS), -(-size // _MOST_BYTES))
         shared = sum(map(np.size, jax.tree.leaves(batch.shared)))
         if sum(map(np.size, batch.varying)) + batch.size * shared >= _WORTH_THREADS:

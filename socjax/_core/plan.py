@@ -13,9 +13,6 @@ from socjax._jax.opaque import opaque_loop
 from socjax._numerics import select
 from socjax._status import Status
 
-# A point this rough still tells the sizes of its entries. A worse one may have run away.
-_ROUGH = 0.1
-
 
 def follow(
     stages: Sequence[Stage], span: range, task: Task, progress: Progress, label: int | None
@@ -85,10 +82,9 @@ def _advanced(
         restart = after._replace(best=after.best._replace(x=zeros), latest=zeros)
         after = select(lost, restart, after)._replace(proof=after.proof._replace(status=status))
         last -= lost
-    if (rebalanced := task.form.rebalanced(after.best.x, after.units)) is None:
+    if (revised := task.form.revised(after)) is None:
         return after, last
-    # The residual misses errors in the small entries of a cone that is far from balance.
-    again = rebalanced[0] & (after.best.residual < _ROUGH) & (after.proof.status < 0)
-    reopened = after._replace(best=Point.unchecked(after.best.x), units=rebalanced[1])
+    again = revised[0] & (after.proof.status < 0)
+    reopened = after._replace(best=Point.unchecked(after.best.x), units=revised[1])
     reopened = reopened._replace(latest=after.best.x)
     return select(again, reopened, after), jnp.where(again, begin - 1, last)

@@ -17,6 +17,7 @@ class Equilibration(NamedTuple):
     col: Array
     row: Array
     balancing: PyTree = None  # a change of variables before that, for cones that need one
+    tight: Array | None = None  # A smoothed program's cones that no feasible point is inside of.
 
     @classmethod
     def identity(cls, size: int, dtype: jnp.dtype) -> "Equilibration":
@@ -42,14 +43,21 @@ class View(ABC):
 
     def into(self, x: Array) -> Array:
         """The problem's unknowns in these units."""
-        return x if self.units is None else x / self.units.col
+        if self.units is None:
+            return x
+        return (self.units.balancing.into(x) if self.units.balancing else x) / self.units.col
 
     def back(self, x: Array) -> Array:
-        return x if self.units is None else x * self.units.col
+        if self.units is None:
+            return x
+        x = x * self.units.col
+        return self.units.balancing.back(x) if self.units.balancing else x
 
     def scale(self, y: Array) -> Array:
         """A change of F in these units."""
-        return y if self.units is None else y * self.units.row
+        if self.units is None:
+            return y
+        return (self.units.balancing.scale(y) if self.units.balancing else y) * self.units.row
 
     @abstractmethod
     def __call__(self, x: Array) -> Array: ...

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
@@ -31,7 +32,11 @@ def canonical(
     if not variables:
         raise ValueError("variables must list at least one of the problem's variables")
     model = _checked_gp(problem) if gp else _dpp_copy(problem)
-    data, chain, inverses = model.get_problem_data(_Symbolic(), gp=gp, enforce_dpp=True)
+    # With no parameters, CVXPY would pick a back end that keeps no tensors.
+    backend = None if parameters else cp.SCIPY_CANON_BACKEND
+    data, chain, inverses = model.get_problem_data(
+        _Symbolic(), gp=gp, enforce_dpp=True, canon_backend=backend
+    )
     program = data["program"]
     cones, n = cones_of(program.cone_dims), program.x.size
     slots = _slots(program, parameters, chain.compose_param_id_map(), gp)
@@ -155,7 +160,7 @@ def _plain_forms(
 
     `top` says that only affine atoms lie above the expression.
     """
-    if not expression.args or not expression.parameters():
+    if not isinstance(expression, Atom) or not expression.parameters():
         return expression
     if isinstance(expression, QuadForm):
         vector, matrix = expression.args

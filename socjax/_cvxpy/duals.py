@@ -26,6 +26,8 @@ def output(
     inverses: list[object],
 ) -> Output:
     """CVXPY's way back from y is linear, so trial values show which entry each value is."""
+    if any(side.is_complex() for side in constraint.args):
+        raise ValueError(f"a layer cannot return the dual value of {constraint}, which is complex")
 
     def value(y: np.ndarray) -> np.ndarray:
         duals = by_constraint(y, program.constraints)

@@ -21,6 +21,9 @@ from socjax._cvxpy.canonical import canonical
 from socjax._cvxpy.presolve import presolve
 from socjax._numerics import standard_promotion
 from socjax._programs.problem import ConeProgram
+from socjax._solution import Solution
+from socjax._status import Status
+from socjax._tolerances import INACCURATE
 from socjax._types import Numbers, PyTree
 
 
@@ -56,7 +59,7 @@ class Layer:
         # The solve is compiled apart, so that layers of one shape share it and a batch outside
         # `jit` runs on all cores.
         self._before = jax.jit(self._program, static_argnums=(1, 2))
-        self._after = jax.jit(self._variables)
+        self._after = jax.jit(self._variables, static_argnums=1)
 
     def __call__(
         self,
@@ -65,13 +68,14 @@ class Layer:
         tol: Numbers = None,
         max_steps: int | None = None,
         smoothing: Numbers = 0.0,
-        on_failure: OnFailure = "zero",
+        on_failure: OnFailure | None = None,
         return_status: bool = False,
     ) -> PyTree:
         """The tuple of the variables' values x*(θ), in the precision of `values`.
 
         A value with one extra leading axis is batched, and the others are shared. A problem that
-        fails gives the best point found, by default with zero derivatives.
+        fails gives NaN, unless it ended close to its solution. With `return_status` or `on_failure`
+        it gives the best point found. Its derivatives are 0 by default.
 
         Args:
             values: One array for each parameter.
@@ -85,9 +89,9 @@ class Layer:
             tol=tol,
             max_steps=max_steps,
             smoothing=smoothing,
-            on_failure=on_failure,
+            on_failure="zero" if on_failure is None else on_failure,
         )
-        variables = self._after(solution.x, solution.y)
+        variables = self._after(solution, on_failure is None and not return_status)
         return (variables, solution.status) if return_status else variables
 
     def _checked(
@@ -129,8 +133,19 @@ class Layer:
         # A NaN in c gives that problem, and no other, the status INVALID_DATA.
         return replace(program, c=jnp.where(valid[..., None], program.c, jnp.nan))
 
-    def _variables(self, x: Array, y: Array) -> tuple[Array, ...]:
+    @standard_promotion
+    def _variables(self, solution: Solution, unchecked: bool) -> tuple[Array, ...]:
+        """If the status goes `unchecked`, a plausible point would pass for the answer."""
+        x, y, status = solution.x, solution.y, solution.status
+        ended = (status == Status.STALLED) | (status == Status.MAX_STEPS)
+        usable = solution.success | (ended & (solution.residual <= INACCURATE[x.dtype]))
+
+        def marked(own: Array) -> Array:
+            kept = jnp.expand_dims(usable, range(usable.ndim, own.ndim))
+            return jnp.where(kept, own, jnp.nan) if unchecked else own
+
         def value(places: np.ndarray, weights: np.ndarray | None) -> Array:
+            places = places.astype(np.int32)
             if weights is not None:
                 return y[..., places] * jnp.broadcast_to(
                     weights.astype(y.dtype), y.shape[:-1] + places.shape
@@ -138,7 +153,7 @@ class Layer:
             own = jnp.exp(x[..., places]) if self._gp else x[..., places]
             return jnp.where(places == leaves.UNSTORED, 0, own)
 
-        return tuple(value(*output) for output in self._outputs)
+        return tuple(marked(value(*output)) for output in self._outputs)
 
 
 def _listed(name: str, items: Iterable[Leaf]) -> list[Leaf]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from cvxpy import settings
 from cvxpy.reductions import solution as outcomes
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from socjax._core.solve import solve
 from socjax._core.solver import AbstractSolver as Method
@@ -15,6 +16,7 @@ from socjax._cvxpy.target import Target, by_constraint, cones_of, prefers_dense
 from socjax._programs.problem import ConeProgram
 from socjax._solution import Solution
 from socjax._status import Status
+from socjax._tolerances import INACCURATE
 from socjax._types import Numbers
 
 _STATUSES = {
@@ -24,8 +26,7 @@ _STATUSES = {
     Status.MAX_STEPS: settings.USER_LIMIT,
     Status.STALLED: settings.OPTIMAL_INACCURATE,
 }
-# A solve that stalls with a residual up to this is still of use. Other solvers draw this line too.
-_INACCURATE = 1e-4
+_INACCURATE = INACCURATE[np.dtype("float64")]
 
 
 class Solver(Target):
@@ -118,3 +119,7 @@ class Solver(Target):
 
     def _duals(self, y: Numbers, inverse_data: Any) -> dict[int, Numbers]:
         return by_constraint(y, inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR])
+
+
+# To reduce a `perspective`, CVXPY looks up the problem's solver by its name.
+SOLVER_MAP_CONIC.setdefault(Solver().name(), Solver())

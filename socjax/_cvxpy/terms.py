@@ -63,11 +63,13 @@ class AffineMap:
         fixed = terms.slot == CONSTANT
         self.shape, self.constant = shape, np.zeros(int(np.prod(shape)))
         np.add.at(self.constant, target[fixed], terms.weight[fixed])
-        self.target, self.weight = target[~fixed], terms.weight[~fixed]
+        self.target, self.weight = target[~fixed].astype(np.int32), terms.weight[~fixed]
         # Reading only the parameters in use leaves the array shared if none of them is batched.
         owner = np.repeat(np.arange(len(sizes)), sizes)
         self.used = np.unique(owner[terms.slot[~fixed]])
         self.slot = (np.cumsum(np.isin(owner, self.used)) - 1)[terms.slot[~fixed]]
+        # JAX remembers an int64 array in the precision in which it first saw it.
+        self.slot = self.slot.astype(np.int32)
 
     def __call__(self, values: Sequence[Array], dtype: np.dtype) -> Array:
         """Each of `values` is a flat parameter, or a batch of them."""

@@ -1,6 +1,7 @@
 """FCLIB's HDF5 files of frictional contact problems."""
 
 import math
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -58,7 +59,10 @@ class _Group:
     def group(self, name: str) -> "_Group":
         return _Group(self._member(name, h5py.Group), self.place(name), self.max_size)
 
-    def array(self, name: str, *, integer: bool = False) -> np.ndarray:
+    def array(
+        self, name: str, length: int, *, integer: bool = False, spare: bool = False
+    ) -> np.ndarray:
+        """This many entries. With `spare`, the file may have room for more after them."""
         data, place = self._member(name, h5py.Dataset), self.place(name)
         if data.is_virtual or data.external:
             raise FormatError(place, "is stored in another file, which is not supported")
@@ -67,21 +71,30 @@ class _Group:
             raise FormatError(place, f"must hold {expected}; found {data.dtype}")
         if data.shape is None or sum(size != 1 for size in data.shape) > 1:
             raise FormatError(place, f"must be a vector; found shape {data.shape}")
-        checks.check_size(place, "entries", math.prod(data.shape), self.max_size)
+        stored = checks.check_size(place, "entries", math.prod(data.shape), self.max_size)
+        if stored < length or (stored > length and not spare):
+            raise FormatError(place, f"expected {length} entries; found {stored}")
         # HDF5 inflates a whole chunk to read any part of it. Small ones are harmless.
         chunk = math.prod(data.chunks or ())
         checks.check_size(place, "entries in a chunk", chunk, max(self.max_size, 2**20))
+        # It also spends kilobytes on each chunk, even one that the file does not hold.
+        chunks = length // chunk if data.chunks else 0
+        checks.check_size(place, "chunks", chunks, max(self.max_size // 100, 2**16))
         try:
-            return np.ravel(data[()]).astype(np.int64 if integer else np.float64)
+            used = data[tuple(slice(length) for _ in data.shape)]
+            return np.ravel(used).astype(np.int64 if integer else np.float64)
         except _DAMAGE as error:
             raise FormatError(place, f"is damaged or truncated ({error})") from None
 
     def integer(self, name: str) -> int:
-        return int(checks.check_length(self.place(name), self.array(name, integer=True), 1)[0])
+        return int(self.array(name, 1, integer=True)[0])
 
     def vector(self, name: str, length: int) -> np.ndarray:
-        values = checks.check_length(self.place(name), self.array(name), length)
-        return checks.check_finite(self.place(name), values)
+        return checks.check_finite(self.place(name), self.array(name, length))
+
+    def length(self, name: str) -> int:
+        stored = math.prod(self._member(name, h5py.Dataset).shape or ())
+        return checks.check_size(self.place(name), "entries", stored, self.max_size)
 
     def count(self, name: str, what: str) -> int:
         return checks.check_size(self.place(name), what, self.integer(name), self.max_size)
@@ -177,19 +190,15 @@ def _matrix(group: _Group) -> sparse.csr_array:
         if nz < 0:
             raise FormatError(group.place("nz"), f"must be -2, -1 or a count; found {nz}")
         group.count("nz", "entries")
-    p, i, x = group.array("p", integer=True), group.array("i", integer=True), group.array("x")
-
-    def used(name: str, values: np.ndarray, count: int) -> np.ndarray:
-        # Arrays may have spare room after the entries in use.
-        return checks.check_length(group.place(name), values[:count], count)
-
+    used = partial(group.array, spare=True)
     if nz >= 0:
         # p has the columns, as in CSparse and every real file; FCLIB's header says otherwise.
-        major = checks.check_indices(group.place("p"), used("p", p, nz), n)
+        major = checks.check_indices(group.place("p"), used("p", nz, integer=True), n)
     else:
         lines = m if nz == _COMPRESSED_ROWS else n
-        major = checks.expand_pointers(group.place("p"), p[: lines + 1], lines, len(x))
-    i, x = used("i", i, len(major)), used("x", x, len(major))
+        pointers = used("p", lines + 1, integer=True)
+        major = checks.expand_pointers(group.place("p"), pointers, lines, group.length("x"))
+    i, x = used("i", len(major), integer=True), used("x", len(major))
     checks.check_indices(group.place("i"), i, n if nz == _COMPRESSED_ROWS else m)
     checks.check_finite(group.place("x"), x)
     positions = (major, i) if nz == _COMPRESSED_ROWS else (i, major)

@@ -11,11 +11,13 @@ from socjax._files.checks import FormatError
 
 # A small gzip file can hold a line of any length, so lines are read with a bound.
 _LONGEST_LINE = 2**16
+# It can hold any number of blank lines too. So each line of data earns room for some characters.
+_SPARE, _EARNED, _SHORTEST = 2**24, 1024, 64
 
 
 def numbered_fields(file: BinaryIO) -> Generator[tuple[int, list[str]], None, None]:
     """Each line's number and its fields, without blank lines and comments, which start at #."""
-    number = 1
+    number, room = 1, _SPARE
     try:
         stream: Any = gzip.GzipFile(fileobj=file) if _start(file) == b"\x1f\x8b" else file
         wide = _start(stream) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -26,6 +28,9 @@ def numbered_fields(file: BinaryIO) -> Generator[tuple[int, list[str]], None, No
                     raise FormatError(f"line {number}", f"is over {_LONGEST_LINE} characters long")
                 if fields := line.partition("#")[0].split():
                     yield number, fields
+                room += _EARNED * bool(fields) - max(len(line), _SHORTEST)
+                if room < 0:
+                    raise FormatError(f"line {number}", "the file is mostly blanks or comments")
                 number += 1
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         cause = f"the gzip data is truncated or damaged ({error})"

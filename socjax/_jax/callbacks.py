@@ -9,7 +9,7 @@ from jax.experimental.buffer_callback import Buffer, buffer_callback
 
 from socjax._jax.chunks import SERIAL
 from socjax._jax.opaque import opaque_call
-from socjax._jax.platform import per_platform
+from socjax._jax.platform import exporting, per_platform
 
 
 def on_host(
@@ -18,8 +18,8 @@ def on_host(
     *operands: Array,
     exported: Callable[..., Array],
 ) -> Array:
-    """fn(*operands), one problem at a time. A program that is exported for an accelerator from a
-    machine with none cannot call back, and has exported(*operands) instead."""
+    """fn(*operands), one problem at a time. A program that is exported, or lowered for an
+    accelerator on a machine with none, cannot call back, and has exported(*operands) instead."""
 
     def on_arrays(*values: Array | Buffer) -> np.ndarray:
         return fn(*map(np.asarray, values))
@@ -28,12 +28,12 @@ def on_host(
         np.asarray(out)[...] = on_arrays(*buffers)
 
     def call(cpu: bool, *operands: Array) -> Array:
+        if exporting.get() or (not cpu and jax.default_backend() == "cpu"):
+            return exported(*operands)
         # On a CPU, pure_callback would copy its operands on a thread pool, and with one core that
         # deadlocks. Elsewhere the buffers are on the device, and it is what brings them over.
         if cpu:
             return buffer_callback(in_place, result)(*operands)
-        if jax.default_backend() == "cpu":
-            return exported(*operands)
         return jax.pure_callback(on_arrays, result, *operands)
 
     return opaque_call(lambda *own: per_platform(call, result, *own), *operands, chunking=SERIAL)

@@ -1,7 +1,7 @@
 """Reading a traced program, in the ways that the passes of this folder share."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -82,10 +82,18 @@ def is_loop(equation: Equation) -> bool:
     )
 
 
+def walk(program: Jaxpr) -> Iterator[Equation]:
+    """Its equations, and those of the programs that it calls."""
+    for equation in program.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from walk(inner)
+
+
 def has_loop(equation: Equation) -> bool:
     """Whether it is a `while`, or calls a program that has one."""
-    inner = (e for program in core.jaxprs_in_params(equation.params) for e in program.eqns)
-    return equation.primitive.name in ("while", "custom_linear_solve") or any(map(has_loop, inner))
+    inner = (e for program in core.jaxprs_in_params(equation.params) for e in walk(program))
+    return any(e.primitive.name in ("while", "custom_linear_solve") for e in (equation, *inner))
 
 
 def is_branch(equation: Equation) -> bool:

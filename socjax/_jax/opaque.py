@@ -7,6 +7,7 @@ of a sharded batch loops over its own problems.
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,6 +22,7 @@ from socjax._jax import jaxprs, native
 from socjax._jax.chunks import Chunking, Work
 from socjax._jax.jaxprs import AbstractValue, Jaxpr, Parameter
 from socjax._jax.lanes import Flags, Values
+from socjax._jax.platform import exporting, refuse_symbolic
 from socjax._jax.sharding import without_mesh
 from socjax._numerics import standard_promotion
 from socjax._types import PyTree, Tree
@@ -138,6 +140,7 @@ def _types(*avals: AbstractValue, body: _Body, maps: Maps) -> tuple[list[Abstrac
 def _batched(
     operands: Sequence[Array], axes: Sequence[int | None], *, body: _Body, maps: Maps
 ) -> tuple[Values, list[int]]:
+    refuse_symbolic(*map(jnp.shape, operands))
     mapped = tuple(axis is not None for axis in axes)
     operands = [
         a if axis is None else jnp.moveaxis(a, axis, 0)
@@ -212,9 +215,14 @@ def _lower(
     def plain(avals: Sequence[AbstractValue]) -> list[AbstractValue]:
         return [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in avals]
 
+    own = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
+    scope, lower = (
+        copy_context(),
+        mlir.lower_fun(partial(_run, cpu=cpu, body=body, maps=maps), True),
+    )
+    scope.run(exporting.set, context.module_context.lowering_parameters.for_export)
     with without_mesh(), jax.enable_x64(body.x64):
-        own = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
-        results = mlir.lower_fun(partial(_run, cpu=cpu, body=body, maps=maps), True)(own, *operands)
+        results = scope.run(lower, own, *operands)
     if own.tokens_out is not None:
         context.set_tokens_out(own.tokens_out)
     return results

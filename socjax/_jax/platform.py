@@ -1,6 +1,7 @@
 """What depends on the device, or on whether a program is being traced."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache
 
 import jax
@@ -8,6 +9,27 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
+
+from socjax._types import PyTree, Tree
+
+exporting: ContextVar[bool] = ContextVar("exporting", default=False)
+"""Whether the program that is being lowered is for `jax.export`."""
+
+
+def refuse_symbolic(*shapes: tuple[int, ...]) -> None:
+    if any(jax.export.is_symbolic_dim(size) for shape in shapes for size in shape):
+        raise ValueError(
+            "socjax plans its loops for fixed sizes, and takes no symbolic shapes; "
+            "export a batch of a fixed size, and pad to it"
+        )
+
+
+def with_explicit_transfers(tree: Tree) -> Tree:
+    """Under a transfer guard, Python's numbers must not reach `jit` as they are."""
+    config: PyTree = jax.config
+    if (config.jax_transfer_guard_host_to_device or "allow") == "allow":
+        return tree
+    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, int | float) else a, tree)
 
 
 def on_cpu() -> bool:

@@ -5,7 +5,6 @@ so `jit` compiles again only when that changes.
 """
 
 import inspect
-from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,18 +16,19 @@ from jax import Array
 from jax.extend import core
 
 from socjax._core import inputs
-from socjax._jax.jaxprs import Atom, Jaxpr, Parameter
+from socjax._jax import jaxprs
+from socjax._jax.fingerprint import fingerprint
+from socjax._jax.jaxprs import Atom, Jaxpr
 from socjax._jax.opaque import opaque_call
-from socjax._jax.pytrees import STATIC, Packed, is_array, register
+from socjax._jax.pytrees import STATIC, Packed, register
 from socjax._jax.sharding import varying_alike, varying_axes, without_mesh
-from socjax._types import Function, Numbers, PyTree
+from socjax._types import Function, Linear, Numbers, PyTree
 
 
 class _Program:
     def __init__(self, jaxpr: Jaxpr, source: Packed):
         self.jaxpr = jaxpr
-        # Derivative rules and callbacks are Python, so only the function's identity tells.
-        self._key = _fingerprint(jaxpr, (source.structure, source.constants))
+        self._key = fingerprint(jaxpr, (source.structure, source.constants))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -65,6 +65,7 @@ class Traced:
         manual = bool(jax.sharding.get_abstract_mesh().manual_axes)
         with jax.default_matmul_precision("highest"), nullcontext() if manual else without_mesh():
             traced = jax.make_jaxpr(checked)(args, *vectors)
+        _refuse_unsupported(name, traced)
         constants = traced.consts
         if manual:
             try:
@@ -137,37 +138,26 @@ def call(name: str, fn: Function, *arguments: PyTree) -> PyTree:
         raise
 
 
-def _fingerprint(jaxpr: Jaxpr, source: Hashable) -> Hashable:
-    numbers: dict[Atom, int] = {}
-
-    def atom(value: Atom) -> Hashable:
-        if isinstance(value, core.Literal):
-            return value.aval, parameter(np.asarray(value.val))
-        return numbers.setdefault(value, len(numbers))
-
-    def parameter(value: Parameter) -> Hashable:
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            constants = parameter(list(getattr(value, "consts", ())))
-            return _fingerprint(getattr(value, "jaxpr", value), source), constants
-        if isinstance(value, tuple | list):
-            return tuple(map(parameter, value))
-        if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return parameter(jax.random.key_data(value))
-        if is_array(value) or hasattr(value, "__array__"):
-            value = np.asarray(value)
-            return value.dtype, value.shape, value.tobytes()
-        if isinstance(value, jax.sharding.Mesh):  # It is callable, and a part of every `jit`.
-            return value
-        opaque = isinstance(value, Callable) or hasattr(value, "call_wrapped")  # type: ignore[arg-type]
-        return source if opaque or not isinstance(value, Hashable) else value
-
-    given = tuple((atom(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))
-    steps = tuple(
-        (
-            step.primitive,
-            tuple(map(atom, (*step.invars, *step.outvars))),
-            tuple((name, parameter(value)) for name, value in sorted(step.params.items())),
+def _refuse_unsupported(name: str, traced: Jaxpr) -> None:
+    """The function runs in a program of its own, where what surrounds the solve is out of reach."""
+    if any(isinstance(a, jax.Ref) for a in traced.consts):
+        raise TypeError(f"{name} uses a Ref; read it before the solve, and pass that through args")
+    if any(e.primitive.name == "check" and not e.params["debug"] for e in jaxprs.walk(traced)):
+        raise TypeError(f"{name} holds a checkify.check; check outside {name}, around the solve")
+    axes = {effect.name for effect in traced.effects if type(effect).__name__ == "NamedAxisEffect"}
+    if axes := axes - set(jax.sharding.get_abstract_mesh().manual_axes):
+        raise TypeError(
+            f"{name} uses the vmap axis {axes.pop()!r}, but each problem of a batch takes its own "
+            "steps; compute that value before the solve, and pass it through args"
         )
-        for step in jaxpr.eqns
-    )
-    return given, steps, tuple(map(atom, jaxpr.outvars))
+
+
+def linearize(fn: Linear, x: Array) -> tuple[Array, Linear]:
+    """`jax.linearize`, with advice for a function that has only reverse derivatives."""
+    y, product = jax.linearize(fn, x)
+    if any(e.primitive.name == "custom_lin" for e in jaxprs.walk(jax.make_jaxpr(product)(x))):
+        raise TypeError(
+            "a Jacobian needs forward derivatives, which a custom_vjp does not have; "
+            "give the function a custom_jvp instead"
+        )
+    return y, product

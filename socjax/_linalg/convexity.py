@@ -1,4 +1,4 @@
-"""A test that a symmetric matrix is positive semidefinite."""
+"""Tests that a matrix is given in full, and is positive semidefinite."""
 
 from functools import lru_cache
 
@@ -19,27 +19,59 @@ from socjax._linalg.pattern import Pattern
 from socjax._linalg.sparse import HostSparse
 from socjax._linalg.system import NewtonSolver
 from socjax._numerics import all_finite, epsilon, largest, positive_or
+from socjax._types import Flag, Scalar
 
 _SMALL = 32  # Up to this size, a dense factorisation beats a sparse one.
 # Published matrices are often rounded to a few digits, which leaves them slightly indefinite.
-_ALLOWANCE = 1e-4
+PRINTED = 1e-4
 
 
-def is_semidefinite(matrix: Matrix, solver: NewtonSolver, allowance: float = _ALLOWANCE) -> Array:
-    """Whether the matrix, scaled to a unit diagonal, has no eigenvalue below −allowance."""
-    matrix = Patterned.of(matrix) if isinstance(matrix, Patterned) else matrix
-    # A diagonal entry may be rounding noise, but a large entry in another row does not make it so.
+def is_triangle(matrix: Matrix) -> Flag:
+    """Whether only one side of the diagonal has entries, as some solvers store a symmetric matrix.
+    An entry as small as a finite difference's does not count."""
+    if matrix.is_diagonal:
+        return False
+    factors = lax.rsqrt(positive_or(jnp.abs(matrix.diagonal()), 1))
+    unit = Triplets.of(matrix.scaled(factors, factors))
+    sides = jnp.stack([unit.rows < unit.cols, unit.rows > unit.cols])
+    upper, lower = jnp.where(sides, jnp.abs(unit.data), 0).max(1, initial=0)
+    return (jnp.minimum(upper, lower) == 0) & (upper + lower > PRINTED)
+
+
+def rounding(matrix: Matrix) -> Array:
+    """How indefinite a unit diagonal's matrix may be from being computed, in float32 if it was."""
+    data = matrix.data
+    single = (data == lax.reduce_precision(data, 8, 23)).all()
+    eps = jnp.where(single, float(np.finfo(np.float32).eps), epsilon(data)).astype(data.dtype)
+    return jnp.minimum(4 * matrix.shape[0] * eps, PRINTED)
+
+
+def margins(matrix: Matrix, allowance: Scalar) -> Array:
+    """This share of the diagonal, and what rounding may leave in place of a 0 there."""
+    # A large entry in another row does not make a small one noise.
     beside = jnp.maximum(matrix.row_max(), jnp.minimum(positive_or(largest(matrix.data), 1), 1))
-    noise = max(tolerances.noise(beside), 4 * epsilon(beside) / _ALLOWANCE) * beside
-    factors = lax.rsqrt(jnp.maximum(jnp.abs(matrix.diagonal()), noise))
-    unit = matrix.scaled(factors, factors)
+    return jnp.maximum(
+        allowance * jnp.abs(matrix.diagonal()), tolerances.null_size(beside) * beside
+    )
+
+
+def is_semidefinite(matrix: Matrix, solver: NewtonSolver, allowance: Scalar) -> Array:
+    """Whether the matrix is definite once its `margins` are added."""
+    matrix = Patterned.of(matrix) if isinstance(matrix, Patterned) else matrix
+    factors = lax.rsqrt(margins(matrix, allowance))
+    return is_definite(matrix.scaled(factors, factors), solver, 1.0)
+
+
+def is_definite(unit: Matrix, solver: NewtonSolver, shift: float = 0.0) -> Array:
+    """Whether unit + shift·I is, for a matrix whose diagonal is even."""
+    unit = Patterned.of(unit) if isinstance(unit, Patterned) else unit
     if isinstance(solver, krylov.GMRES) and not isinstance(unit, Dense):
-        return krylov.is_definite(unit, allowance)
+        return krylov.is_definite(unit, shift)
     if isinstance(solver, HostSparse) and isinstance(unit, Triplets):
-        return callbacks.is_definite(unit, allowance)
+        return callbacks.is_definite(unit, shift)
     size = unit.shape[0]
     if isinstance(unit, Patterned):
-        diagonal, pattern = unit.diagonal() + allowance, unit.pattern
+        diagonal, pattern = unit.diagonal() + shift, unit.pattern
         upper = np.flatnonzero(pattern.rows < pattern.cols).astype(np.int32)
         if not len(upper):
             return (diagonal > 0).all()
@@ -48,7 +80,7 @@ def is_semidefinite(matrix: Matrix, solver: NewtonSolver, allowance: float = _AL
                 pattern, take(unit.data, upper), diagonal
             )
     return all_finite(
-        lapack.cholesky(unit.to_dense() + allowance * jnp.eye(size, dtype=beside.dtype))
+        lapack.cholesky(unit.to_dense() + shift * jnp.eye(size, dtype=unit.data.dtype))
     )
 
 

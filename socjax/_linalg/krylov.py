@@ -13,13 +13,12 @@ from socjax._linalg.operators import Implicit, Matrix
 from socjax._linalg.solver import Solve
 from socjax._linalg.system import Newton, NewtonSolver
 from socjax._numerics import all_finite, dot, epsilon, largest, norm, positive_or
-from socjax._types import Linear, Scalar
+from socjax._types import Flag, Linear, Scalar
 
 # GMRES stores a vector for each step until it restarts.
 _RESTART, _MOST_RESTARTS = 40, 50
 _RETRIES, _SWEEPS = 2, 4  # of biconjugate gradients; a sweep is as many steps as unknowns
-# Few and fixed: the power method and `rough_solve` only estimate.
-_POWER_STEPS, _ROUGH_STEPS = 100, 30
+_MOST_PROBES, _ROUGH_STEPS = 500, 30  # of `curves_down` and of `rough_solve`
 
 # The count, x, and the residuals and directions of the system and of its transpose.
 _Recurrence = tuple[int, Array, tuple[Array, Array], tuple[Array, Array]]
@@ -102,20 +101,30 @@ def _insisted(product: Linear, rhs: Array, w: Array, accuracy: Scalar) -> Array:
 
 
 def is_definite(matrix: Matrix, shift: float) -> Array:
-    """By the power method, which can miss a small negative eigenvalue."""
-    start = jnp.sin(jnp.arange(1, matrix.shape[0] + 1, dtype=matrix.data.dtype) ** 2)
+    like = matrix.diagonal()
+    return (like >= -shift).all() & ~curves_down(lambda v: matrix @ v + shift * v, like, True)
 
-    def quotient(centre: Array) -> Array:
-        def step(_: int, v: Array) -> Array:
-            image = matrix @ v - centre * v
-            return image / positive_or(norm(image), 1)
 
-        v = lax.fori_loop(0, _POWER_STEPS, step, start)
-        return dot(v, matrix @ v)
+def curves_down(product: Linear, like: Array, wanted: Flag) -> Array:
+    """Whether conjugate gradients meet a direction of negative curvature, if that is `wanted`.
 
-    dominant = quotient(jnp.zeros((), start.dtype))
-    lowest = jnp.minimum(dominant, quotient(dominant))
-    return (matrix.diagonal() >= -shift).all() & (lowest >= -shift)
+    They cannot converge before they do. Only on a large matrix may the steps run out first.
+    """
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, r, p, square, _ = carry
+        image = product(p)
+        curvature = dot(p, image)
+        r -= square / curvature * image
+        new = dot(r, r)
+        return count + 1, r, r + new / square * p, new, curvature
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        return wanted & (carry[0] < _MOST_PROBES) & (carry[3] > epsilon(like)) & (carry[4] > 0)
+
+    r = jnp.sin(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 2)
+    start: tuple[Array, ...] = jnp.int32(0), r, r, dot(r, r), jnp.ones((), like.dtype)
+    return lax.while_loop(going, step, start)[4] < 0
 
 
 def _block_jacobi(system: Newton) -> Linear:

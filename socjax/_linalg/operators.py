@@ -34,6 +34,11 @@ class Stored:
         """The same matrix, prepared for many products."""
         return self
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether that is known while tracing."""
+        return False
+
     def row_max(self) -> Array:
         ones = jnp.ones(self.shape[1], self.data.dtype)  # type: ignore[attr-defined]
         return jnp.maximum(self.map(jnp.abs).reduce(jnp.maximum, ones), 0)
@@ -99,6 +104,10 @@ class Patterned(Stored):
     @property
     def T(self) -> "Patterned":
         return Patterned(self.data, self.pattern.T, self.arranged and self.arranged[::-1])
+
+    @property
+    def is_diagonal(self) -> bool:
+        return bool((self.pattern.rows == self.pattern.cols).all())
 
     def map(self, fn: Callable[[Array], Array]) -> "Patterned":
         return jax.tree.map(fn, self)

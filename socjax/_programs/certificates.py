@@ -10,7 +10,7 @@ from socjax._control import for_range
 from socjax._core.residual import Residual
 from socjax._core.termination import BOUNDED, FEASIBLE, UNSOLVED, Proof
 from socjax._numerics import dot, epsilon, largest, select
-from socjax._programs.form import ProgramForm
+from socjax._programs.form import Goal, ProgramForm
 from socjax._status import Status
 from socjax._types import Flag
 
@@ -18,8 +18,23 @@ from socjax._types import Flag
 _CUTS, _CUT = 6, 0.2
 
 
-def proof(form: ProgramForm, z: Array, residual: Residual, recession: Flag, purified: Flag) -> Proof:
-    """What z proves. The solution of either problem is 0 exactly if it has no certificate."""
+def proof(
+    form: ProgramForm, z: Array, residual: Residual, goal: Array | int, purified: Flag
+) -> Proof:
+    """What z, an iterate towards this goal, proves."""
+    found = _ray(form, z, residual, goal == Goal.RECESSION.value, purified)
+    if form.smoothing is None:
+        return found
+    # Aᵀy = 0 and b·y = 0 give y·s = 0 at every feasible point.
+    y = jnp.pad((z - residual.natural)[form.n :], (form.n, 0))
+    tight = form.product.peak(y) > tolerances.noise(y) * jnp.maximum(largest(y), 1)
+    status = jnp.where(residual.relative <= tolerances.DEFAULT_TOL[form.dtype], FEASIBLE, UNSOLVED)
+    interior = Proof(status.astype(jnp.int32), jnp.where(tight & ~form.product.is_equality, y, 0))
+    return select(goal == Goal.INTERIOR.value, interior, found)
+
+
+def _ray(form: ProgramForm, z: Array, residual: Residual, recession: Flag, purified: Flag) -> Proof:
+    """The solution of either problem is 0 exactly if there is no certificate."""
     n, kkt, natural, offset = form.n, form.data.kkt, residual.natural, form.bounded(form.offset)
     (Px, Aty, _), of_x = kkt.products(z), jnp.arange(len(z)) < n
     ray = jnp.where(of_x == recession, jnp.where(of_x, z, z - natural), 0)
@@ -44,7 +59,7 @@ def proof(form: ProgramForm, z: Array, residual: Residual, recession: Flag, puri
     neither = jnp.where(recession, BOUNDED, jnp.where(purified, UNSOLVED, FEASIBLE))
     status = jnp.where(proven, kind, jnp.where(none, neither, UNSOLVED))
     ray = form.back(ray)
-    return Proof(status.astype(jnp.int32), ray / largest(ray))
+    return Proof(status.astype(jnp.int32), jnp.where(proven, ray / largest(ray), 0))
 
 
 def _proves(ray: Array, violation: Array, offset: Array) -> Array:

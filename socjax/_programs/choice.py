@@ -1,6 +1,6 @@
 """The choice of a KKT solver, from the `linear_solver` option and a program's structure."""
 
-from socjax._cones.product import Product
+from socjax._cones.product import MOST_BLOCK_ENTRIES, Product
 from socjax._linalg import choice as limits
 from socjax._linalg.choice import check_fits, pattern_of
 from socjax._linalg.operators import Dense, Triplets
@@ -24,7 +24,10 @@ def kkt_solver(choice: str, kkt: KKT, cones: Product) -> KKTSolver:
     if isinstance(A, Dense) and n <= MOST_IN_LOOPS and choice == "auto":
         return Reduced(cones, n)
     # A semidefinite cone's H is a dense block, which only the reduced system never forms.
-    if sum(cone.size * cone.block**2 for cone in cones.factors) > dense_work:
+    costly = sum(cone.size * cone.block**2 for cone in cones.factors) > dense_work
+    if (costly or cones.block_entries > MOST_BLOCK_ENTRIES) and n * (
+        m + n
+    ) <= 4 * MOST_BLOCK_ENTRIES:
         return Reduced(cones, n)
     entries = sum(matrix.data.size for matrix in matrices) + len(cones.block_positions[0])
     known = not any(isinstance(matrix, Triplets) for matrix in matrices)

@@ -27,7 +27,7 @@ def _may_be_unbounded(progress: Progress) -> Array:
     return progress.proof.status == FEASIBLE
 
 
-def method(warm: bool) -> Method:
+def method(warm: bool, smoothed: bool) -> Method:
     guess = PrimalDual(warm=True, polishes_only=True)
     from_guess = [
         Stage(guess, best, 50, when=_has_guess),
@@ -41,9 +41,10 @@ def method(warm: bool) -> Method:
     )
     careful = PrimalDual(refines=True, most_setbacks=20, most_polishings=14)
     rescue = [
+        *[Stage(replace(auxiliary, goal=Goal.INTERIOR.value), latest, 30)] * smoothed,
         Stage(PrimalDual(warm=True, centre=0.01, refines=True), best, 30, when=_is_close),
         polish,
-        Stage(feasibility, zero, 50),
+        Stage(feasibility, zero, 50, when=_may_be_infeasible),
         Stage(replace(feasibility, purifies=True), latest, 20, when=_may_be_infeasible),
         Stage(recession, zero, 50, when=_may_be_unbounded),
         *[Stage(replace(recession, purifies=True), latest, 20, when=_may_be_unbounded)] * 2,

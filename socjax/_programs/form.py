@@ -12,11 +12,13 @@ from socjax import _tolerances as tolerances
 from socjax._cones.product import Product
 from socjax._core.form import Fields, Form, Start, given_or
 from socjax._core.residual import Residual, Scales, mismatch, weigh
+from socjax._core.termination import FEASIBLE, Progress
 from socjax._core.view import Equilibration, Linearisation
 from socjax._jax.chunks import Chunking
 from socjax._jax.opaque import opaque_call
 from socjax._jax.pytrees import STATIC, register
-from socjax._linalg.convexity import is_semidefinite
+from socjax._linalg import convexity
+from socjax._linalg.krylov import curves_down
 from socjax._linalg.operators import Dense, Matrix, Triplets
 from socjax._linalg.system import Jacobian
 from socjax._numerics import dot, epsilon, largest, positive_or, select
@@ -26,18 +28,21 @@ from socjax._programs.equilibration import Equilibrated
 from socjax._programs.kkt import KKT, KKTSolver, Products
 from socjax._types import Flag, Scalar
 
-
 _MOST_NOISE = 0.01  # of the objective
+# A point this rough still tells the sizes of its entries. A worse one may have run away.
+_ROUGH = 0.1
 
 
 class Goal(IntEnum):
-    """What to solve. All three problems have the same KKT matrix, so they share their code."""
+    """What to solve. All these problems have the same KKT matrix, so they share their code."""
 
     OPTIMUM = 0
     FEASIBILITY = 1
     """Minimise the squared violation. Unless it is 0, its multiplier proves infeasibility."""
     RECESSION = 2
     """Find the steepest direction that no constraint and no curvature stops."""
+    INTERIOR = 3
+    """Find a point deep in the feasible set. Only cones that are tight at all keep a multiplier."""
 
 
 class Scaled(NamedTuple):
@@ -67,6 +72,8 @@ class ProgramForm(Form):
     c: Array
     b: Array
     constant: Array
+    in_full: Flag  # whether P was given as more than one triangle
+    convex: bool = field(metadata=STATIC)  # whether P is known to be semidefinite already
     sense: int = field(metadata=STATIC)  # −1 if the objective was negated, to be minimised
     kkt_solver: KKTSolver = field(metadata=STATIC)
     scaled: Scaled | None = None
@@ -105,8 +112,27 @@ class ProgramForm(Form):
 
     def admissible(self) -> Array:
         # A stationary point of a program that is not convex need not be its minimum.
-        P = self.kkt.P
-        return jnp.isfinite(self.constant) & (P is None or is_semidefinite(P, self.linear_solver))
+        valid, P = jnp.isfinite(self.constant) & self.in_full, self.kkt.P
+        if P is None or self.convex:
+            return valid
+        return valid & convexity.is_semidefinite(P, self.linear_solver, convexity.PRINTED)
+
+    def is_saddle(self, x: Array, units: Equilibration) -> Flag:
+        """A P that is slightly indefinite must not curve down along the active constraints."""
+        (P, A), (col, row, *_), n = self.kkt, units, self.n
+        if P is None or self.convex or P.is_diagonal:
+            return False
+        allowance = convexity.rounding(P)
+        doubtful = ~convexity.is_semidefinite(P, self.linear_solver, allowance)
+        cones, margins = self.constraints, convexity.margins(P, allowance)
+        active = cones.is_equality | (cones.peak((x / col)[n:]) > tolerances.noise(x))
+        weights = jnp.where(active, row[n:] ** 2 * largest(P.diagonal() * col[:n] ** 2), 0)
+
+        def product(v: Array) -> Array:
+            v = col[:n] * v
+            return col[:n] * (P @ v + margins * v + A.T @ (weights * (A @ v)))
+
+        return curves_down(product, self.c, doubtful)
 
     def evaluate(self, x: Array) -> Array:
         Px, Aty, Ax = self.kkt.products(x)
@@ -136,7 +162,9 @@ class ProgramForm(Form):
 
     def no_units(self, smoothing: Array | None) -> Equilibration:
         units = super().no_units(smoothing)
-        if not self.constraints.is_nonsymmetric.any():
+        if smoothing is not None:
+            units = units._replace(tight=jnp.zeros(self.cones.size, bool))
+        if not self.constraints.needs_balance.any():
             return units
         return units._replace(balancing=Balancing.plain(self.constraints, self.n, self.dtype))
 
@@ -150,12 +178,12 @@ class ProgramForm(Form):
         roomy: Flag = False,
         purifies: Flag = False,
     ) -> Self:
-        """A goal that `purifies` has the ray x for its data, and so projects it on the exact ones."""
+        """A goal that `purifies` has the ray x for its data, and projects it on the exact ones."""
         (kkt, given), cones = self._balanced(last.balancing), self.constraints
-        optimum, feasibility, recession = (goal == each.value for each in Goal)
+        optimum, feasibility, recession, interior = (goal == each.value for each in Goal)
         matrices, offset = Equilibrated.of(kkt, cones), given
         if optimum is not True:
-            unused = jnp.where(jnp.arange(len(x)) < self.n, feasibility, recession)
+            unused = jnp.where(jnp.arange(len(x)) < self.n, feasibility | interior, recession)
             ray = jnp.where(unused, 0, last.balancing.into(x) if last.balancing else x)
             ray /= matrices.factors
             ray /= matrices.factors * positive_or(largest(ray), 1)
@@ -172,7 +200,7 @@ class ProgramForm(Form):
             weights = jnp.where(optimum, cost_scale, recession * most), recession, feasibility
             scaled = Scaled(matrices.kkt, offset, *(jnp.asarray(a, self.dtype) for a in weights))
             smoothing = None if smoothing is None else select(optimum, smoothing, 0 * smoothing)
-        return self._posed(units._replace(balancing=last.balancing), smoothing, scaled)
+        return self._posed(last._replace(col=units.col, row=units.row), smoothing, scaled)
 
     def using(self, units: Equilibration, smoothing: Array | None) -> Self:
         kkt, offset = self._balanced(units.balancing)
@@ -190,11 +218,19 @@ class ProgramForm(Form):
             self.offset
         )
 
-    def rebalanced(self, x: Array, units: Equilibration) -> tuple[Array, Equilibration] | None:
-        if units.balancing is None:
+    def revised(self, progress: Progress) -> tuple[Array, Equilibration] | None:
+        (x, residual, _), units, (status, ray) = progress.best, progress.units, progress.proof
+        if units.balancing is None and units.tight is None:
             return None
-        better = self._moved(x, units)
-        return better.balancing.is_far_from(units.balancing), better
+        again = jnp.bool_(False)
+        if units.balancing is not None:
+            better = self._moved(x, units)
+            again = (residual < _ROUGH) & better.balancing.is_far_from(units.balancing)
+            units = select(again, better, units)
+        if units.tight is not None:
+            new = (status == FEASIBLE) & (self.product.peak(ray) > 0) & ~units.tight
+            again, units = again | new.any(), units._replace(tight=units.tight | new)
+        return again, units
 
     def _moved(self, x: Array, units: Equilibration) -> Equilibration:
         return units._replace(balancing=units.balancing.moved_to(self.kkt.A, self.b, x, units))
@@ -209,18 +245,6 @@ class ProgramForm(Form):
             units = opaque_call(balanced, lax.stop_gradient(self), x, units, chunking=self.chunking)
         return super().differentiable(x, units, smoothing)
 
-    def into(self, x: Array) -> Array:
-        balancing = self.units and self.units.balancing
-        return super().into(balancing.into(x) if balancing else x)
-
-    def back(self, x: Array) -> Array:
-        balancing = self.units and self.units.balancing
-        return balancing.back(super().back(x)) if balancing else super().back(x)
-
-    def scale(self, y: Array) -> Array:
-        balancing = self.units and self.units.balancing
-        return super().scale(balancing.scale(y) if balancing else y)
-
     # In its units.
 
     @property
@@ -230,7 +254,19 @@ class ProgramForm(Form):
     @property
     def mu(self) -> Scalar:
         """The smoothing. Every column's factor is the same multiple of its row's."""
-        return 0.0 if self.smoothing is None else largest(jnp.asarray(self.target)[-1:])
+        return 0.0 if self.smoothing is None else largest(jnp.asarray(super().target)[-1:])
+
+    @property
+    def target(self) -> Scalar:
+        """A cone that is tight at every feasible point has no smoothed solution, so it is exact."""
+        if self.smoothing is None:
+            return 0.0
+        return jnp.where(self.equilibration.tight, 0, super().target)  # type: ignore[arg-type]
+
+    @property
+    def widths(self) -> Scalar:
+        """The same for the constraints."""
+        return 0.0 if self.smoothing is None else jnp.asarray(self.target)[self.n :]
 
     def __call__(self, x: Array) -> Array:
         data = self.data
@@ -251,7 +287,7 @@ class ProgramForm(Form):
         products, sizes = data.kkt.products(x), data.kkt.magnitudes().products(jnp.abs(x))
         y = data.linear(x, products) + data.offset
         terms = data.linear(jnp.abs(x), self._excused(x, products, sizes))
-        natural, found = mismatch(cones, x, y, None if self.smoothing is None else self.mu)
+        natural, found = mismatch(cones, x, y, None if self.smoothing is None else self.target)
         # The error of a cone that is clearly slack is its multiplier, which has units of its own.
         slack = ~found.active & (cones.peaks(y) > tolerances.noise(y))
         unit = jnp.where(
@@ -268,7 +304,7 @@ class ProgramForm(Form):
         """The terms whose rounding is allowed for. Along a flat direction of P, an x that runs away
         would earn any allowance. Its rounding then shows beside the objective."""
         (kkt, offset, cost_scale, *_), x = self.data, z[: self.n]
-        if kkt.P is not None:
+        if kkt.P is not None and not kkt.P.is_diagonal:
             c, near = offset[: self.n], jnp.minimum(jnp.abs(x), 1)
             rounding = tolerances.rounding(x) * cost_scale * sizes.Px
             terms = jnp.stack([jnp.abs(x) * rounding, c * x, near * jnp.abs(c), x * products.Px])
@@ -279,7 +315,7 @@ class ProgramForm(Form):
 
     def linearise(self, x: Array) -> Linearisation:
         z = x - self(x)
-        H = self.constraints.linearise(z[self.n :], self.mu, self.kink(z)[self.n :]).limited()
+        H = self.constraints.linearise(z[self.n :], self.widths, self.kink(z)[self.n :]).limited()
         return derivative.linearisation(
             self.kkt_solver, self.data.kkt, H, self.smoothing is not None
         )

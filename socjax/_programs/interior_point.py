@@ -87,19 +87,21 @@ class PrimalDual(Solver):
         self, form: Form, x: Array, smoothing: Array | None, last: Equilibration
     ) -> Form:
         assert isinstance(form, ProgramForm)
-        return form.equilibrated(x, smoothing, last, self.goal, self.stiff, self.roomy, self.purifies)
+        return form.equilibrated(
+            x, smoothing, last, self.goal, self.stiff, self.roomy, self.purifies
+        )
 
     def init(self, form: StandardForm, x: Array) -> _State:
         """A perfectly centred pair (y, s) near the start's own."""
         program = _program(form)
         cones, n, (kkt, offset, *_) = program.constraints, program.n, program.data
-        x = select(self.purifies, jnp.zeros_like(x), x)
+        x = select(self._is_auxiliary, jnp.zeros_like(x), x)
         far = jnp.maximum(tolerances.out_of_reach(x), 1e3 * cones.violation(offset[n:]))
         y, b = x[n:], cones.within_reach(offset[n:], far)
         s = b if self.warm is False else b - kkt.A @ x[:n]
         width = jnp.maximum(self.centre * jnp.maximum(cones.violation(s), 1), program.mu)
         inner, s = cones.start(y - s, width)
-        if cones.is_nonsymmetric.any() or len(cones.block_positions[0]):
+        if cones.needs_balance.any():
             # In these cones a multiplier cannot grow fast, so it starts as large as any cost.
             cost = largest(offset[:n]) / jnp.maximum(width / self.centre, 1)
             inner *= jnp.where(self.warm, 1, jnp.maximum(cost, 1))
@@ -131,15 +133,18 @@ class PrimalDual(Solver):
         H, rhs = branch(polishing, polishing_system, interior_system)
         solve = self._factored(program, BlockDiagonal(cones, H), mu, polishing)
 
-        def direction(_: Array, last: _Step) -> _Step:
+        def direction(turn: Array, last: _Step) -> _Step:
             """The affine step, and then the combined step that it suggests."""
-            targets = W.combined_rhs(last.scaled, last.sigma_mu, last.damping)
+            sigma_mu = last.sigma_mu
+            if program.smoothing is not None:
+                sigma_mu = jnp.maximum(sigma_mu, (turn > 0) * program.widths**2)
+            targets = W.combined_rhs(last.scaled, sigma_mu, last.damping)
             dz = solve(rhs - jnp.pad(jnp.where(polishing, 0, W.offset(targets)), (n, 0)))
             scaled = W.direction(targets, dz[n:])
             alpha = 1 / jnp.maximum(W.inverse_step(scaled), 0.5)
             # Centring. An affine step that is short overstates the second-order term, but curved
             # cones need all of it to stay centred.
-            sigma_mu = jnp.maximum((1 - jnp.minimum(alpha, 1)) ** 4 * mu, program.mu**2)
+            sigma_mu = (1 - jnp.minimum(alpha, 1)) ** 4 * mu
             damping = jnp.ones_like(mu) if cones.is_curved.any() else jnp.minimum(2 * alpha, 1)
             return _Step(dz, scaled, alpha, sigma_mu, damping)
 
@@ -187,10 +192,9 @@ class PrimalDual(Solver):
         return solve
 
     def _observe(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
-        program, recession = _program(form), self.goal == Goal.RECESSION.value
         proof = branch(
             self._is_auxiliary,
-            lambda: certificates.proof(program, x, residual, recession, self.purifies),
+            lambda: certificates.proof(_program(form), x, residual, self.goal, self.purifies),
             lambda: state.proof,
         )
         return state._replace(

@@ -56,7 +56,7 @@ class Polishing(NamedTuple):
         n, cones = program.n, program.constraints
         width = jnp.where(first, 0, _WIDTH * self.error * jnp.minimum(self.error, 1))
         guess = jnp.where(first & ~z[n:].any(), _GUESSED_MULTIPLIER * cones.identity(z[n:]), 0)
-        H = cones.linearise((z - F)[n:] + guess, jnp.maximum(width, program.mu)).limited()
+        H = cones.linearise((z - F)[n:] + guess, jnp.maximum(width, program.widths)).limited()
         dual, primal = jnp.split(self.natural, [n])
         return H.blocks, jnp.concatenate([-dual, primal + H(primal)])
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from socjax._complementarity.forms.optimality import NonlinearProgramForm
@@ -12,8 +13,10 @@ from socjax._core import inputs
 from socjax._core.form import Form
 from socjax._core.problem import FunctionProblem, Problem, Signature
 from socjax._core.stages import Method
-from socjax._jax.pytrees import STATIC, register
+from socjax._jax.platform import is_staging
+from socjax._jax.pytrees import STATIC, is_array, register
 from socjax._linalg import choice
+from socjax._linalg.convexity import is_triangle
 from socjax._linalg.operators import Patterned, symmetric_part
 from socjax._programs import defaults
 from socjax._programs.balancing import Balancing
@@ -21,6 +24,8 @@ from socjax._programs.choice import kkt_solver
 from socjax._programs.form import ProgramForm
 from socjax._programs.kkt import KKT
 from socjax._types import Function, MatrixLike, Numbers, PyTree
+
+_MOST_TESTED = 500  # Up to this size, eigenvalues take less time than compiling a test.
 
 
 @register
@@ -46,10 +51,12 @@ class ConeProgram(Problem):
     maximize: bool = field(default=False, metadata=STATIC)
 
     _ranks: ClassVar = {"P": 2, "c": 1, "A": 2, "b": 1, "constant": 0}
+    _convex: ClassVar = False
 
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
-        inputs.warn_of_triangle("P", self.P, "socjax uses (P + Pᵀ)/2", stacklevel=4)
-        return replace(self, P=inputs.frozen(self.P), A=inputs.frozen(self.A))
+        problem = replace(self, P=inputs.frozen(self.P), A=inputs.frozen(self.A))
+        convex = is_staging() and _is_convex(self.P, self.maximize, dtype)
+        return _ConvexProgram(**vars(problem)) if convex else problem  # type: ignore[return-value]
 
     def _checked(self, dtype: np.dtype) -> Self:
         m = inputs.cones(self.cones, program=True).size
@@ -83,13 +90,32 @@ class ConeProgram(Problem):
             c=sense * self.c,
             b=self.b,
             constant=self.constant,
+            in_full=self._convex or self.P is None or jnp.logical_not(is_triangle(stored[0])),
+            convex=self._convex,
             sense=sense,
             kkt_solver=solver,
         )
 
     def _default(self, form: Form, warm: bool, smoothed: bool) -> Method:
         # With these cones, a solve may go on from its own answer once they are balanced.
-        return defaults.method(warm or bool(self.cones._constraints.is_nonsymmetric.any()))
+        return defaults.method(warm or bool(self.cones._constraints.needs_balance.any()), smoothed)
+
+
+@register
+class _ConvexProgram(ConeProgram):
+    """Its P is a constant of the caller's `jit` and has been tested, so no test is compiled."""
+
+    _convex = True
+
+
+def _is_convex(P: MatrixLike, maximize: bool, dtype: np.dtype) -> bool:
+    """Whether P is one known matrix that is plainly symmetric and semidefinite."""
+    if not (is_array(P) and inputs.is_known(P) and P.ndim == 2 and P.dtype.kind == "f"):
+        return False
+    P = np.asarray(P, dtype).astype(float) * (-1 if maximize else 1)
+    if len(P) > _MOST_TESTED or not np.array_equal(P, P.T) or not np.isfinite(P).all():
+        return False
+    return bool(np.linalg.eigvalsh(P).min(initial=0) >= 0)
 
 
 @register

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from socjax import _tolerances as tolerances
+from socjax._cones.balancing import UNBALANCED, Automorphism
 from socjax._cones.product import Product
 from socjax._core.form import Form, Start, given, given_or
 from socjax._core.residual import LEAST_SHARE, Residual, Scales, mismatch, weigh
@@ -99,12 +100,24 @@ class AffineForm(Form):
             self.product, x, y, None if self.smoothing is None else self.target
         )
         relative, absolute = weigh(self.scales, found, terms)
+        if self.product.needs_balance.any():
+            relative = jnp.maximum(relative, self._balanced_error(x, y))
         return Residual.of(jnp.maximum(relative, self._own_error(x, y)), absolute, natural, x, y)
+
+    def _balanced_error(self, x: Array, y: Array) -> Array:
+        """In the cones whose large entries would hide errors in their small ones."""
+        cones, least = self.product, jnp.full_like(x, self.least_size())
+        T = Automorphism.at(cones, x / least, y / least, jnp.ones_like(x))
+        x, y = T.into(x), T.scale(y)
+        size = jnp.maximum(cones.peak(jnp.abs(x) + jnp.abs(y)), least / T.spread)
+        rounding = jnp.minimum(tolerances.rounding(x) * T.spread, tolerances.most_rounding(x))
+        errors = jnp.abs(self.natural(x, y)) / size - rounding
+        return jnp.where(T.spread > UNBALANCED, errors, 0).max()
 
     def _own_error(self, x: Array, y: Array) -> Scalar:
         """With only the sizes of M and q divided out."""
         assert self.sizes is not None and self.units is not None
-        (col, row, _), (of_matrix, of_offset) = self.units, self.sizes
+        (col, row, *_), (of_matrix, of_offset) = self.units, self.sizes
         x, y = x * (col * (of_matrix / of_offset)), y / (row * of_offset)
         mu = None if self.smoothing is None else self.smoothing * jnp.sqrt(of_matrix) / of_offset
         return relative_error(self.natural(x, y, mu), x, self.offset / of_offset)

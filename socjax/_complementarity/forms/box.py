@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +13,7 @@ from socjax._cones.product import BlockDiagonal, Product
 from socjax._cones.smoothing import Weights
 from socjax._core.form import Fields, Start, given
 from socjax._jax.pytrees import register
+from socjax._jax.tracing import linearize
 from socjax._linalg.operators import Implicit
 from socjax._linalg.solver import Solve
 from socjax._linalg.system import Jacobian, each_column
@@ -74,7 +74,7 @@ class BoxForm(FunctionForm):
 
     def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
         x, ones = self.back(x), jnp.ones_like(x)
-        inner, product = jax.linearize(self._inner, x[: self.n])
+        inner, product = linearize(self._inner, x[: self.n])
         matrix = Implicit(product, inner).scaled(
             self.scale(ones)[: self.n], self.back(ones)[: self.n]
         )

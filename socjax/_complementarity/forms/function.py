@@ -4,18 +4,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from socjax._complementarity.forms.sizes import Sizes, residual_sizes, typical_units, working_sizes
+from socjax._complementarity.forms.sizes import (
+    Sizes,
+    balanced,
+    residual_sizes,
+    typical_units,
+    working_sizes,
+)
+from socjax._cones.balancing import UNBALANCED, Automorphism
 from socjax._control import in_turn, row
 from socjax._core.form import Fields, Form, Start, given, given_or
 from socjax._core.residual import Residual, with_rounding
 from socjax._core.view import Equilibration
 from socjax._jax.opaque import opaque_call
 from socjax._jax.pytrees import STATIC, register
+from socjax._jax.tracing import linearize
 from socjax._linalg.operators import Implicit
 from socjax._linalg.system import Jacobian
 from socjax._numerics import all_finite, largest
@@ -33,18 +40,30 @@ class FunctionForm(Form):
         return self.fn(x)
 
     def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
-        y, product = jax.linearize(self, x)
+        y, product = linearize(self, x)
         return y, Jacobian(Implicit(product, x), self.linear_solver)
 
     def _sizes(self, x: Array, method: Callable[..., Sizes]) -> Sizes:
         return method(self.product, self.evaluate, x)
 
-    def _residual_sizes(self, x: Array) -> Sizes:
-        return self._sizes(x, residual_sizes)
+    def _residual_sizes(self, x: Array, method: Callable[..., Sizes]) -> Sizes:
+        return self._sizes(x, method)
+
+    def _balancing(self, x: Array) -> Automorphism | None:
+        if not self.product.needs_balance.any():
+            return None
+        T = Automorphism.at(self.product, x, self.evaluate(x), jnp.ones_like(x))
+        return T.only((T.spread > UNBALANCED) & (T.spread < jnp.inf))
+
+    def no_units(self, smoothing: Array | None) -> Equilibration:
+        units, cones = super().no_units(smoothing), self.product
+        T = Automorphism.identity(cones, self.dtype) if cones.needs_balance.any() else None
+        return units._replace(balancing=T)
 
     def _units_near(self, x: Array) -> Equilibration:
-        sizes = self._sizes(x, working_sizes)
-        return Equilibration(sizes.x, 1 / sizes.y)
+        T = self._balancing(x)
+        sizes = self._sizes(x, balanced(working_sizes, T))
+        return Equilibration(sizes.x, 1 / sizes.y, T)
 
     def equilibrated(self, x: Array, smoothing: Array | None, last: Equilibration) -> Self:
         return self.using(self._units_near(x), smoothing)
@@ -60,11 +79,12 @@ class FunctionForm(Form):
         """The natural residual, with each cone's x and F divided by their own sizes there."""
         assert self.units is not None
         x = self.back(x)
-        sizes = self._residual_sizes(x)
+        T = self._balancing(x)
+        sizes = self._residual_sizes(x, balanced(residual_sizes, T))
         # A reciprocal that underflows would make any F zero.
         scale = jnp.maximum(1 / sizes.y, jnp.finfo(self.dtype).tiny)
         local = self.using(Equilibration(sizes.x, scale), self.smoothing)
-        natural = local.natural(x / sizes.x, local.bounded(sizes.value))
+        natural = local.natural((T.into(x) if T else x) / sizes.x, local.bounded(sizes.value))
         errors = with_rounding(jnp.abs(natural), jnp.maximum(jnp.abs(natural) - sizes.rounding, 0))
         residual = Residual.of(largest(errors), largest(errors), natural, errors, x, sizes.value)
         # Above 1 the residual grows with x, even on the way to a distant constraint. In the units
@@ -117,9 +137,9 @@ class GeneralForm(FunctionForm):
         x, y = self.outputs(x).values()
         return jnp.concatenate([self.fn(x, y), y[self.free :]])
 
-    def _residual_sizes(self, x: Array) -> Sizes:
+    def _residual_sizes(self, x: Array, method: Callable[..., Sizes]) -> Sizes:
         units = typical_units(self.evaluate, x, slice(self.free, self.size), self.size)
-        return residual_sizes(self.product, self.evaluate, x, units)
+        return method(self.product, self.evaluate, x, units)
 
     def start(self, init: Start) -> tuple[Array, Array | None]:
         default = self.centre[self.size - self.free :]

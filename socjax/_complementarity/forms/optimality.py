@@ -13,7 +13,6 @@ from socjax._complementarity.forms.function import FunctionForm
 from socjax._complementarity.forms.sizes import (
     Sizes,
     multiplier_units,
-    residual_sizes,
     slope_along,
     typical_units,
 )
@@ -54,10 +53,10 @@ class NonlinearProgramForm(FunctionForm):
     def _sizes(self, x: Array, method: Callable[..., Sizes]) -> Sizes:
         return method(self.product, self.evaluate, x, self._units(x))
 
-    def _residual_sizes(self, x: Array) -> Sizes:
+    def _residual_sizes(self, x: Array, method: Callable[..., Sizes]) -> Sizes:
         typical = typical_units(self.evaluate, x, slice(self.n, None), self.n)
         units = jnp.minimum(self._units(x), typical)
-        return residual_sizes(self.product, self.evaluate, x, units)
+        return method(self.product, self.evaluate, x, units)
 
     def _is_hemmed_in(self, x: Array) -> Array:
         change = jnp.pad(slope_along(self._slack, x[: self.n], x[: self.n]), (self.n, 0))

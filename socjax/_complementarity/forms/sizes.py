@@ -6,14 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from socjax import _tolerances as tolerances
+from socjax._cones.balancing import Automorphism
 from socjax._cones.product import Product
 from socjax._control import in_turn
 from socjax._core.residual import LEAST_SHARE
 from socjax._numerics import epsilon, finite_or, irregular_phases, largest, positive_or
 from socjax._types import Scalar
+
+_MOST_HALVINGS = 64
 
 
 class Sizes(NamedTuple):
@@ -78,6 +81,7 @@ def residual_sizes(
     values = in_turn(fn, x, x + jnp.concatenate([others, moves, -moves]))
     y, at_zero, wide, slight = values[:4]
     slopes = _two_sided(values[4:7] - y, y - values[7:]) / short
+    flat = (y == 0) & (wide == 0) & (at_zero != 0)
     changes = jnp.stack([wide - y, slopes[0], slopes[1:].max(0)])
     changes = jnp.maximum(finite_or(jnp.abs(changes), 0), finite_or(jnp.abs(y), 0))
     (wide, near, proportional), offset = cones.peak(changes.T).T, cones.peak(finite_or(at_zero, 0))
@@ -99,7 +103,38 @@ def residual_sizes(
     least = max(LEAST_SHARE, tolerances.rounding(x) / tolerances.DEFAULT_TOL[x.dtype])
     share = jnp.clip(jnp.maximum(offset, proportional) / size, least * grain, 1)
     strictness = share * terms / jnp.maximum(terms, wide)
+    y += _faded(fn, x, flat, at_zero) * size
     return Sizes(share * reach, share * size, y, rounding, strictness)
+
+
+def _faded(fn: Callable[[Array], Array], x: Array, flat: Array, at_zero: Array) -> Array:
+    """The signs of the `flat` entries of F, if they are 0 only by underflow or rounding; else 0.
+
+    Bisection between 0 and x finds where they vanish. A little before that, a hinge is still
+    far from 0, and a function that fades is not.
+    """
+
+    def probe(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, low, high, _ = carry
+        found = (high - low <= high / 16) | (count == _MOST_HALVINGS - 1)
+        t = jnp.where(found, 0.9 * low, (low + high) / 2)
+        y = jnp.where(flat, fn(t * x), 0)
+        low, high = jnp.where(y.any(), t, low), jnp.where(y.any(), high, t)
+        return jnp.where(found, _MOST_HALVINGS, count + 1), low, high, y
+
+    zero = jnp.zeros((), x.dtype)
+    start: tuple[Array, ...] = jnp.int32(_MOST_HALVINGS) * ~flat.any(), zero, zero + 1, 0 * x
+    y = lax.while_loop(lambda carry: carry[0] < _MOST_HALVINGS, probe, start)[3]
+    return jnp.where(jnp.abs(y) < epsilon(x) ** 0.8 * jnp.abs(at_zero), jnp.sign(y), 0)
+
+
+def balanced(method: Callable[..., Sizes], T: Automorphism | None) -> Callable[..., Sizes]:
+    """The same method, on the problem after this change of variables."""
+    if T is None:
+        return method
+    return lambda cones, fn, x, *unit: method(
+        cones, lambda z: T.scale(fn(T.back(z))), T.into(x), *unit
+    )
 
 
 def _two_sided(forward: Array, backward: Array) -> Array:
