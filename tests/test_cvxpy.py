@@ -267,7 +267,7 @@ def by_clarabel(program, *args, **options):
     constraints += [A[i] @ x == b[i] for i in zero] + [A[i] @ x <= b[i] for i in nonneg]
     constraints += [cp.SOC(b[i[0]] - A[i[0]] @ x, b[i[1:]] - A[i[1:]] @ x) for i in socs]
     cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
-    return sj.Solution(x.value, None, None, None, None)
+    return sj.Solution(x.value, None, sj.Status.SOLVED.value, 0.0, None)
 
 
 @pytest.mark.filterwarnings("ignore:.*(sparse|backend)")

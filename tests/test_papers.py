@@ -126,7 +126,10 @@ def test_descent_never_differentiates_f_and_finds_its_scale(solver):
     def opaque(x):
         return 1e4 * (x - np.array([1.0, 3, 4]))
 
-    opaque.defjvp(lambda *_: pytest.fail("F was differentiated"))
+    @opaque.defjvp
+    def refuse(*_):
+        raise NotImplementedError("F was differentiated")
+
     solution = sj.solve(sj.SOCCP(lambda x, _: opaque(x), reference.K3), solver, tol=1e-6)
     assert solution.success
     assert_allclose(solution.x, [3, 1.8, 2.4], atol=1e-4)

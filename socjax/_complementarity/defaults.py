@@ -22,7 +22,10 @@ def affine(cheap_projections: bool) -> Method:
 def function() -> Method:
     # Each stage takes new units, so repeats carry an unknown that is far from its start. The curve
     # starts near the default start, where F may have quite another size.
-    return Method([NEWTON], [INTERIOR, *[NEWTON] * 4, PATH._replace(origin=default_start), NEWTON])
+    surveying = NEWTON._replace(surveys=True)
+    in_other_units = [surveying._replace(origin=best), surveying]
+    rescue = [INTERIOR, NEWTON, *in_other_units, *[NEWTON] * 3, PATH._replace(origin=default_start)]
+    return Method([NEWTON], [*rescue, NEWTON, *in_other_units * 2])
 
 
 def game() -> Method:

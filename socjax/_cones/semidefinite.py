@@ -195,12 +195,17 @@ class Semidefinite(Cone):
 
     def balancing(self, y: Array, s: Array, least: Array) -> tuple[Array, Array]:
         """D·s·D, whose diagonal is even where it is above `least`, and elsewhere that of y."""
-        rows, cols = np.triu_indices(self.order)
-        y, s, least = (v[:, np.flatnonzero(rows == cols)] for v in (y, s, least))
-        s = jnp.maximum(s, least)
-        d = jnp.sqrt(jnp.where(s == 1, jnp.maximum(y, 1), 1 / s))
-        d /= d.max(1, keepdims=True)
-        return d[:, rows] * d[:, cols], jnp.zeros_like(d[:, rows])
+        y, s = self.diagonal(y), jnp.maximum(self.diagonal(s), self.diagonal(least))
+        row = self.congruence(jnp.where(s == 1, jnp.maximum(y, 1), 1 / s))
+        return row, jnp.zeros_like(row)
+
+    def diagonal(self, v: Array) -> Array:
+        return v[:, np.diag(self._places[0])]
+
+    def congruence(self, squares: Array) -> Array:
+        """Each entry's factor in D·X·D, where D² is in proportion to `squares`, and at most 1."""
+        d = jnp.sqrt(squares / self.peak(squares))
+        return jnp.multiply(*(d[:, k.astype(np.int32)] for k in np.triu_indices(self.order)))
 
     def project(self, z: Array, mu: Scalar, kink: Scalar) -> Array:
         size = lax.stop_gradient(positive_or(jnp.maximum(self.peak(z), mu), 1))

@@ -116,14 +116,15 @@ class ConvexContactForm(AffineForm):
             return self.equilibrated(x, smoothing, last)
         return _Lifted(**vars(Impulses.equilibrated(self.given, self.contact_solver)), form=self)
 
-    def _balance(self) -> tuple[Array, Array]:
+    def _balance(self) -> tuple[Array, Array, Array]:
         if self.given.sizes is None:
-            return super()._balance()
+            size, factors, _ = ruiz(self.product, self.matrix, largest(self.offset))
+            return size, factors, factors
         # Equilibration by the largest entries would leave the ratio of M to J open.
         sizes = self.product.peak(self.layout.vector(self.given.sizes))
         factors = lax.rsqrt(positive_or(sizes, positive_or(largest(sizes), 1)))
         more = ruiz(self.product, self.matrix.scaled(factors, factors), largest(factors))[1]
-        return jnp.ones((), self.dtype), factors * more
+        return jnp.ones((), self.dtype), factors * more, factors * more
 
     def _own_error(self, x: Array, y: Array) -> Scalar:
         # Velocities and impulses have no common unit.

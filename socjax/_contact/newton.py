@@ -60,7 +60,8 @@ class ContactNewton(Solver):
             state.shift * jnp.minimum(before, 1), self.least_shift * epsilon(r) ** 0.6
         )
         response, rhs = view.scaled.law.linearise(r, u, self.width * level, shift)
-        full = r + view.solver.solve(ContactSystem(view.scaled.W, response), rhs)
+        step = view.solver.solve(ContactSystem(view.scaled.W, response), rhs)
+        full = r + step
         velocity = view(full)
         error, active = _error(view, full, velocity)
 
@@ -72,7 +73,8 @@ class ContactNewton(Solver):
         # An error that creeps is how a shift shows that holds back a move along redundant impulses.
         factor = jnp.where(expected > 0.6 * before, 0.2, self.decay)
         factor = jnp.where(expected > 1.05 * before, self.backoff, factor)
-        floored = (error >= before / 2) & (error <= 4 * tolerances.rounding(r) * largest(r))
+        # Under a heavy load, an error far below the impulses' rounding can still be removed.
+        floored = (error >= before / 2) & (largest(step) <= 4 * tolerances.rounding(r) * largest(r))
         return jnp.where(active, full, 0), _State(
             r,
             u,

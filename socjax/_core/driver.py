@@ -42,7 +42,10 @@ def posed(stage: Stage, task: Task, progress: Progress, smooths: bool) -> Standa
     """The problem as this stage's solver sees it."""
     form, solver, smoothing = task.form, stage.solver, task.limits.smoothing
     origin = stage.origin(task, progress)
-    reference = solver._reference(form, origin, smoothing, progress.units)
+    if stage.surveys is False:
+        reference = solver._reference(form, origin, smoothing, progress.units)
+    else:
+        reference = form.surveyed(origin, smoothing, stage.surveys)
     if smoothing is not None and not smooths:
         reference = replace(reference, smoothing=None)  # type: ignore[type-var]
     view: PyTree = reference if solver.equilibrated else form

@@ -117,6 +117,10 @@ class Form(View):
         """The view whose residual decides the status, whichever solver runs."""
         return self.equilibrated(x, smoothing, last)
 
+    def surveyed(self, x: Array, smoothing: Array | None, wanted: Flag) -> View:
+        """The same, in units from a costlier look at the problem where that is `wanted`."""
+        raise NotImplementedError
+
     def revised(self, progress: Progress) -> tuple[Array, Equilibration] | None:
         """Whether what the stages have found calls for running them again, and in what units."""
         return None

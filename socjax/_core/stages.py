@@ -15,7 +15,7 @@ from socjax._core.solver import UNLIMITED, Report, Solver
 from socjax._core.standard import StandardForm
 from socjax._core.termination import Limits, Progress, Proof
 from socjax._numerics import select
-from socjax._types import PyTree
+from socjax._types import Flag, PyTree
 
 
 class Task(NamedTuple):
@@ -59,6 +59,7 @@ class Stage(NamedTuple):
     steps: Array | int = UNLIMITED
     patience: Array | int = UNLIMITED  # steps that may pass without halving the score
     when: Callable[[Progress], Array] | None = None  # It is skipped unless this holds.
+    surveys: Flag = False  # whether it takes its units from `Form.surveyed`
 
 
 class Method(NamedTuple):
@@ -105,9 +106,8 @@ def chosen(stages: Sequence[Stage], index: Array, dtype: jnp.dtype) -> Stage:
     kinds = list(dict.fromkeys(type(stage.solver) for stage in stages))
     solvers, which = list(map(of_type, kinds)), pick([kinds.index(type(s.solver)) for s in stages])
     solver = solvers[0] if len(solvers) == 1 else _OneOf(solvers, which)
-    return Stage(
-        solver, origin, pick([s.steps for s in stages]), pick([s.patience for s in stages])
-    )
+    numbers = {k: pick([getattr(s, k) for s in stages]) for k in ("steps", "patience", "surveys")}
+    return Stage(solver, origin, **numbers)
 
 
 class _OneOf(Solver):

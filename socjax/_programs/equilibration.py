@@ -8,17 +8,13 @@ from jax import Array, lax
 from socjax import _tolerances as tolerances
 from socjax._cones.product import Product
 from socjax._core.view import Equilibration
-from socjax._linalg.operators import Matrix
-from socjax._numerics import dot, epsilon, largest, positive_or, select
+from socjax._linalg.sinkhorn import column_factors, row_peaks
+from socjax._numerics import largest, positive_or, select
 from socjax._programs.kkt import KKT
 from socjax._types import Flag
 
 # A value this far above the mean, such as a loose bound, does not set the units.
 _OUTLIER_OCTAVES = 4
-# A sweep moves a factor by about two octaves at most, and ends the iteration if by under a sixth.
-_MOST_SWEEPS, _SETTLED = 50, 0.03
-# The given units are the better guess at the solution's, unless a column is this far out of them.
-_PLAUSIBLE = 8
 _MORE_CURVED = 4  # the most by which a scaled √Pⱼⱼ may exceed the largest given one
 
 
@@ -33,14 +29,15 @@ class Equilibrated(NamedTuple):
     @classmethod
     def of(cls, kkt: KKT, cones: Product) -> "Equilibrated":
         P, A = kkt.P, kkt.A.map(jnp.abs).ready()
-        ones = jnp.ones(A.shape[1], A.data.dtype)
-        diagonal = jnp.zeros_like(ones) if P is None else jnp.maximum(P.diagonal(), 0)
+        diagonal = (
+            jnp.zeros(A.shape[1], A.data.dtype) if P is None else jnp.maximum(P.diagonal(), 0)
+        )
+        roots = jnp.sqrt(diagonal / positive_or(largest(diagonal), 1))
+        col, couples = column_factors(A, cones, cost=None if P is None else roots)
 
         def rows(col: Array) -> Array:
-            return 1 / positive_or(cones.peak(jnp.maximum(A.reduce(jnp.maximum, col), 0)), 1)
+            return 1 / positive_or(row_peaks(A, cones, col), 1)
 
-        col, couples = _balanced_means(A, cones, diagonal)
-        roots = jnp.sqrt(diagonal / positive_or(largest(diagonal), 1))
         if P is not None:
             # A column of noise must not be enlarged until its curvature drowns all the others.
             least = jnp.where(diagonal > 0, col, jnp.inf).min(initial=jnp.inf)
@@ -65,33 +62,6 @@ class Equilibrated(NamedTuple):
         of_x = jnp.arange(len(offset)) < n
         col, row = factors * jnp.where(of_x, primal, dual), factors / jnp.where(of_x, dual, primal)
         return Equilibration(col, row), primal / dual
-
-
-def _balanced_means(A: Matrix, cones: Product, diagonal: Array) -> tuple[Array, Array]:
-    """Column factors under which ∜|entry| averages 1 in each cone and column, with √diag(P) as one
-    more row; and the rows that couple variables. A bound on one says nothing of its units.
-
-    This is Sinkhorn's iteration. Unlike Ruiz's, its limit does not depend on the given units; and
-    unlike in Curtis and Reid's geometric means, a tiny entry has little say.
-    """
-    ones, cost = jnp.ones_like(diagonal), jnp.sqrt(jnp.sqrt(jnp.sqrt(diagonal)))
-    A = A.scaled(1 / positive_or(A.reduce(jnp.maximum, ones), 1), ones)
-    A = A.map(lambda a: jnp.where(a > epsilon(a), jnp.sqrt(jnp.sqrt(a)), 0)).ready()
-    of_rows = A.map(jnp.sign) @ ones
-    couples = cones.is_curved | (of_rows > 1)
-    of_rows = jnp.where(couples, cones.total(of_rows), 0)
-    of_columns = A.T.map(jnp.sign) @ couples.astype(ones.dtype) + jnp.sign(cost)
-
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, col, _ = carry
-        row = of_rows / positive_or(cones.total(A @ col), 1)
-        sums = A.T @ row + cost * (jnp.sign(cost).sum() / positive_or(dot(cost, col), 1))
-        new = jnp.where(sums > 0, of_columns / sums, 1)
-        return count + 1, new, largest(new / col - 1) > _SETTLED
-
-    start = jnp.int32(0), ones, jnp.bool_(True)
-    col = lax.while_loop(lambda c: (c[0] < _MOST_SWEEPS) & c[2], sweep, start)[1] ** 4
-    return jnp.where(largest(jnp.maximum(col, 1 / col)) > _PLAUSIBLE, col, 1), couples
 
 
 def _sizes(

@@ -166,7 +166,7 @@ class ProgramForm(Form):
             units = units._replace(tight=jnp.zeros(self.cones.size, bool))
         if not self.constraints.needs_balance.any():
             return units
-        return units._replace(balancing=Balancing.plain(self.constraints, self.n, self.dtype))
+        return units._replace(balancing=Balancing.first(self.constraints, self.kkt, self.b))
 
     def equilibrated(
         self,

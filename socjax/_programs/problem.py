@@ -77,7 +77,9 @@ class ConeProgram(Problem):
         cones, factored = self.cones._with_variables(len(self.c)), given
         if len(constraints.sheared):
             merged = given.map(lambda M: Patterned.of(M) if isinstance(M, Patterned) else M)
-            factored = Balancing.plain(constraints, len(self.c), dtype).matrices(merged)
+            factored = Balancing.plain(constraints, len(self.c), jnp.ones_like(self.b)).matrices(
+                merged
+            )
         solver = kkt_solver(linear_solver, factored, constraints)
         # A P with no entries still makes the program a sparse one.
         given = given._replace(P=P if P is not None and P.data.size else None)

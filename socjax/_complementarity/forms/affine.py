@@ -10,18 +10,21 @@ from jax import Array, lax
 from socjax import _tolerances as tolerances
 from socjax._cones.balancing import UNBALANCED, Automorphism
 from socjax._cones.product import Product
+from socjax._control import branch
 from socjax._core.form import Form, Start, given, given_or
 from socjax._core.residual import LEAST_SHARE, Residual, Scales, mismatch, weigh
 from socjax._core.termination import UNSOLVED, Proof
 from socjax._core.view import Equilibration
 from socjax._jax.pytrees import register
 from socjax._linalg.operators import Unpatterned
+from socjax._linalg.sinkhorn import column_factors, row_peaks
 from socjax._linalg.system import Jacobian
 from socjax._numerics import dot, epsilon, largest, norm, positive_or
 from socjax._status import Status
 from socjax._types import Scalar
 
 _RUIZ_PASSES = 20  # Each about halves the logarithm of the imbalance.
+_LOPSIDED = 16
 
 
 @register
@@ -69,15 +72,25 @@ class AffineForm(Form):
         peak = positive_or(self.product.peak(offset), 1)
         return largest(peak * jnp.minimum(self.product.depth(offset / peak), 0))
 
-    def _balance(self) -> tuple[Array, Array]:
-        return ruiz(self.product, self.matrix, largest(self.offset))
+    def _balance(self) -> tuple[Array, Array, Array]:
+        """The matrix's size, and factors of its rows and columns."""
+        cones = self.product
+        size, factors, lopsided = ruiz(cones, self.matrix, largest(self.offset))
+
+        def apart() -> tuple[Array, Array]:
+            magnitudes = self.matrix.scaled(factors / size, factors).map(jnp.abs)
+            col = column_factors(magnitudes, cones, cones)[0]
+            return factors / positive_or(row_peaks(magnitudes, cones, col), 1), factors * col
+
+        # Equal factors keep a monotone matrix so, but they cannot undo the units of rows alone.
+        return size, *branch(lopsided, apart, lambda: (factors, factors))
 
     def equilibrated(self, x: Array, smoothing: Array | None, last: Equilibration) -> Self:
-        size, factors = self._balance()
+        size, row, col = self._balance()
         floor = 0 if smoothing is None else smoothing * jnp.sqrt(size)
-        weighted = positive_or(jnp.maximum(self._load(factors * self.offset), floor), size)
+        weighted = positive_or(jnp.maximum(self._load(row * self.offset), floor), size)
         offset = positive_or(jnp.maximum(largest(self.offset), floor), size)
-        units = Equilibration(factors * (weighted / size), factors / weighted)
+        units = Equilibration(col * (weighted / size), row / weighted)
         return replace(self.using(units, smoothing), sizes=(size, offset))
 
     def using(self, units: Equilibration, smoothing: Array | None) -> Self:
@@ -156,22 +169,24 @@ def relative_error(error: Array, x: Array, offset: Array) -> Array:
     return jnp.maximum(norm(error) - 2 * epsilon(x) * norm(x), 0) / jnp.maximum(norm(offset), 1)
 
 
-def ruiz(cones: Product, matrix: Unpatterned, fallback: Array) -> tuple[Array, Array]:
-    """The matrix's largest entry m, and d such that each cone of d·M·d/m peaks near 1."""
+def ruiz(cones: Product, matrix: Unpatterned, fallback: Array) -> tuple[Array, Array, Array]:
+    """The matrix's largest entry m, and d such that each cone of d·M·d/m peaks near 1. Also whether
+    some cone's rows and columns then peak far apart, as those of no monotone matrix do."""
 
     def peaks(matrix: Unpatterned) -> Array:
-        return cones.peak(jnp.maximum(matrix.row_max(), matrix.col_max()))
+        return cones.peak(jnp.stack([matrix.row_max(), matrix.col_max()], 1))
 
-    def update(factors: Array, peaks: Array) -> tuple[Array, Array]:
-        peaks = positive_or(peaks, 1)
-        uneven = ((peaks < 1 / 8) | (peaks > 8)).any()
-        return factors * lax.rsqrt(peaks), uneven
+    def update(factors: Array, peaks: Array) -> tuple[Array, ...]:
+        low, high = peaks.min(1), positive_or(peaks.max(1), 1)
+        uneven, lopsided = (high < 1 / 8) | (high > 8), (low > 0) & (_LOPSIDED * low < high)
+        return factors * lax.rsqrt(high), uneven.any(), lopsided.any()
 
-    def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        factors, _, passes = state
+    def again(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        factors, *_, passes = state
         return *update(factors, peaks(matrix.scaled(factors / size, factors))), passes + 1
 
-    first = cones.peak(matrix.col_max())  # Most matrices need only this one cheap pass.
+    first = peaks(matrix)  # Most matrices need only this one cheap pass.
     size = positive_or(largest(first), positive_or(fallback, 1))
     state = *update(jnp.ones(cones.size, size.dtype), first / size), jnp.zeros_like(size)
-    return size, lax.while_loop(lambda s: s[1] & (s[2] < _RUIZ_PASSES), again, state)[0]
+    factors, _, lopsided, _ = lax.while_loop(lambda s: s[1] & (s[3] < _RUIZ_PASSES), again, state)
+    return size, factors, lopsided

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,22 +12,25 @@ from jax import Array, lax
 from socjax._complementarity.forms.sizes import (
     Sizes,
     balanced,
+    derivative_sizes,
+    jacobian_sizes,
     residual_sizes,
     typical_units,
     working_sizes,
 )
 from socjax._cones.balancing import UNBALANCED, Automorphism
-from socjax._control import in_turn, row
+from socjax._control import branch, in_turn, row
 from socjax._core.form import Fields, Form, Start, given, given_or
 from socjax._core.residual import Residual, with_rounding
 from socjax._core.view import Equilibration
 from socjax._jax.opaque import opaque_call
 from socjax._jax.pytrees import STATIC, register
 from socjax._jax.tracing import linearize
+from socjax._linalg.dense import DenseLU
 from socjax._linalg.operators import Implicit
 from socjax._linalg.system import Jacobian
 from socjax._numerics import all_finite, largest
-from socjax._types import Scalar
+from socjax._types import Flag, Scalar
 
 
 @register
@@ -60,19 +64,22 @@ class FunctionForm(Form):
         T = Automorphism.identity(cones, self.dtype) if cones.needs_balance.any() else None
         return units._replace(balancing=T)
 
-    def _units_near(self, x: Array) -> Equilibration:
-        T = self._balancing(x)
-        sizes = self._sizes(x, balanced(working_sizes, T))
+    def _units_near(self, x: Array, method: Callable[..., Sizes] = working_sizes) -> Equilibration:
+        T, dense = self._balancing(x), isinstance(self.linear_solver, DenseLU)
+        sizes = self._sizes(x, balanced(method if dense else working_sizes, T))
         return Equilibration(sizes.x, 1 / sizes.y, T)
 
     def equilibrated(self, x: Array, smoothing: Array | None, last: Equilibration) -> Self:
         return self.using(self._units_near(x), smoothing)
 
+    def surveyed(self, x: Array, smoothing: Array | None, wanted: Flag) -> Self:
+        near = partial(self._units_near, x)
+        return self.using(branch(wanted, partial(near, jacobian_sizes), near), smoothing)
+
     def differentiable(self, x: Array, units: Equilibration, smoothing: Array | None) -> Fields:
         """F's slopes at the solution may be quite other than where the last stage began."""
-        units = opaque_call(
-            type(self)._units_near, lax.stop_gradient(self), x, chunking=self.chunking
-        )
+        near = partial(type(self)._units_near, method=derivative_sizes)
+        units = opaque_call(near, lax.stop_gradient(self), x, chunking=self.chunking)
         return super().differentiable(x, units, smoothing)
 
     def residual(self, x: Array) -> Residual:

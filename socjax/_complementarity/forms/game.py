@@ -131,7 +131,7 @@ class GameForm(FunctionForm):
         first, second = self._split(unknowns)
         return self._join(of(self.views[0], first, second[2]), of(self.views[1], second, first[2]))
 
-    def _units_near(self, x: Array) -> Equilibration:
+    def _units_near(self, x: Array, method: object = None) -> Equilibration:
         col, row = [], []
         for player in self.views:
             costs = player.usual_cost()

@@ -11,9 +11,13 @@ from jax import Array, lax
 from socjax import _tolerances as tolerances
 from socjax._cones.balancing import Automorphism
 from socjax._cones.product import Product
+from socjax._cones.smoothing import project
 from socjax._control import in_turn
 from socjax._core.residual import LEAST_SHARE
-from socjax._numerics import epsilon, finite_or, irregular_phases, largest, positive_or
+from socjax._jax.tracing import linearize
+from socjax._linalg.operators import Dense, Implicit
+from socjax._linalg.sinkhorn import column_factors, row_peaks
+from socjax._numerics import epsilon, finite_or, irregular_phases, largest, positive_or, select
 from socjax._types import Scalar
 
 _MOST_HALVINGS = 64
@@ -68,6 +72,30 @@ def working_sizes(
     slope = jnp.maximum(near, jnp.where(far_below, wide, floor))
     unit = reach / cones.peak(1 + jnp.abs(x)).min(initial=jnp.inf)
     return Sizes(unit, slope * unit, y, jnp.zeros_like(x), jnp.ones_like(x))
+
+
+def jacobian_sizes(
+    cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1, most: float = np.inf
+) -> Sizes:
+    """Units that equilibrate the dense Jacobian. Differences along one direction cannot tell the
+    units of its columns."""
+    y, product = linearize(fn, x)
+    magnitudes = Dense(finite_or(jnp.abs(Implicit(product, x).to_dense()), 0))
+    col = column_factors(magnitudes, cones, cones)[0]
+    row = positive_or(row_peaks(magnitudes, cones, col), 1)
+    size = positive_or(finite_or(largest(project(cones, x / col - y / row)), 1), 1)
+    size = jnp.minimum(size, most)
+    return Sizes(size * col, size * row, y, jnp.zeros_like(x), jnp.ones_like(x))
+
+
+def derivative_sizes(
+    cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1
+) -> Sizes:
+    """Those of the Jacobian if its columns are in mixed units, where true directions would
+    otherwise pass for null. Elsewhere a row that is flat must stay so."""
+    # In the units of a large x, the other cones would all seem to be at kinks.
+    exact = jacobian_sizes(cones, fn, x, most=1)
+    return select((exact.x != exact.x[:1]).any(), exact, working_sizes(cones, fn, x, unit))
 
 
 def residual_sizes(
