@@ -329,3 +329,36 @@ def test_layer_errors_name_the_cause(ball):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             ball(*values)
+
+
+def test_a_failed_member_is_nan_unless_the_caller_looks_and_either_precision_works():
+    x, p, low = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [x >= low, cp.sum(x) <= 1])
+    layer, values = Layer(problem, [p, low], [x]), (np.array([0.3, 0.4]), np.array([0, 2, np.nan]))
+    with jax.enable_x64(False):
+        layer(*values, max_steps=0, solver=sj.Auto(rescue=False))
+    assert_allclose(layer(*values)[0], [[0.3, 0.4], *[[np.nan] * 2] * 2], atol=1e-7)
+    assert np.isfinite(layer(*values, return_status=True)[0][0]).all()
+    assert np.isfinite(layer(*values, on_failure="zero")[0]).all()
+    assert_allclose(layer(*values, tol=0.0)[0][0], [0.3, 0.4], atol=1e-7)
+    slopes = jax.grad(lambda p: jnp.nansum(layer(p, values[1])[0]))(values[0])
+    assert_allclose(slopes, 1, atol=1e-6)
+
+
+def test_perspectives_indicators_and_no_parameters(monkeypatch):
+    monkeypatch.setattr("socjax._cvxpy.layer.solve", by_clarabel)
+    x, s, a = cp.Variable(2), cp.Variable(nonneg=True), cp.Parameter(2)
+    square, point = cp.sum_squares(x), np.array([1.0, -2])
+
+    def answer(cost, constraints, *values):
+        return Layer(cp.Problem(cp.Minimize(cost), constraints), [a] * len(values), [x])(*values)[0]
+
+    cost = cp.perspective(square, s) + cp.sum_squares(x - a)
+    assert_allclose(answer(cost, [s <= 1], point), point / 2, atol=1e-3)
+    assert_allclose(
+        answer(square + cp.transforms.indicator([x >= a]), [], point), [1, 0], atol=1e-3
+    )
+    assert_allclose(answer(square, [x >= point]), [1, 0], atol=1e-3)
+    equality = np.array([1 + 1j, 2]) @ x == 1j
+    with pytest.raises(ValueError, match=r"dual value .* complex"):
+        Layer(cp.Problem(cp.Minimize(square), [equality]), [], equality.dual_variables)

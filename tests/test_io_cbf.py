@@ -184,3 +184,9 @@ def test_importing_is_cheap_and_changes_no_setting():
         "assert all(jax.config.values[name] == value for name, value in before.items())"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_endless_blank_lines_are_refused(tmp_path):
+    (path := tmp_path / "p.cbf.gz").write_bytes(gzip.compress(b"\n" * 10**7 + TEXT.encode()))
+    with pytest.raises(ValueError, match=r"line 2\d{5}: .* mostly blanks"):
+        read(path)

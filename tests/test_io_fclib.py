@@ -191,3 +191,21 @@ def test_missing_h5py_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "socjax._files.fclib", raising=False)
     with pytest.raises(ImportError, match=r"socjax\[hdf5\]"):
         read(path)
+
+
+def test_shapes_and_chunks_are_checked_before_any_data_is_read(tmp_path):
+    hollow = {"shape": (10**6,), "dtype": float, "chunks": (1,)}
+    with pytest.raises(ValueError, match="q: expected 6 entries; found 1000000"):
+        read(write(tmp_path, local(q=hollow)))
+    with pytest.raises(ValueError, match="q: 1000000 chunks are over"):
+        read(write(tmp_path, local(sparse.coo_array((10**6,) * 2), hollow, storage="triplets")))
+
+
+def test_bodies_of_all_sizes_are_condensed_sparsely():
+    sizes = [6] * 20_000 + [40, 17]
+    M = sparse.block_diag([np.eye(k) + 0.1 for k in sizes], "csr")
+    n = M.shape[0]
+    H = sparse.csr_array(sparse.eye_array(n) - sparse.eye_array(n, k=-6))
+    W, _ = condense.condense("M", sparse.csr_array(M), H, np.ones(n), np.ones(n), 10**7)
+    r = np.sin(np.arange(n))
+    np.testing.assert_allclose(W @ r, H.T @ sparse.linalg.spsolve(M, H @ r), atol=1e-12)

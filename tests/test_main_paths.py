@@ -144,3 +144,16 @@ def test_statuses_and_gradients_with_and_without_the_rescue(rescue, transform):
     failure = sj.Status.INFEASIBLE if rescue else sj.Status.STALLED
     assert status.tolist() == [sj.Status.SOLVED, failure, sj.Status.INVALID_DATA]
     assert_allclose(slopes, [[0, -1], [0, 0], [0, 0]], atol=1e-8)
+
+
+def test_a_function_that_computes_one_value_twice(optimised):
+    """XLA merges the two, and must not then overwrite one while a product reads the other."""
+
+    def fn(x, args):
+        M, q, R, C = args
+        return R * (M @ (C * x) + q + 0.3 * (C * x) ** 3)
+
+    rng, cones = np.random.default_rng(0), sj.Cones(free=1, nonneg=4, soc=(3,))
+    M, q, _ = reference.monotone(rng, cones)
+    problem = sj.SOCCP(fn, cones, (M, q, np.full(8, 4.0), np.full(8, 0.25)))
+    assert sj.solve(problem, sj.SmoothingNewton()).success

@@ -7,11 +7,12 @@ vectorised, and an expression under a broadcast is evaluated once for each copy.
 from collections import Counter
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from socjax._jax import jaxprs
-from socjax._jax.jaxprs import Atom, Jaxpr
+from socjax._jax.jaxprs import Atom, Equation, Jaxpr
 
 _VIEWS = frozenset(
     """broadcast_in_dim copy dynamic_slice reshape rev slice split squeeze stop_gradient transpose
@@ -61,6 +62,19 @@ def stored_values(program: Jaxpr) -> set[Atom]:
     return stored
 
 
+def passed_on(run: list[Equation], inputs: list[Atom]) -> set[Atom]:
+    """The values that XLA might simplify to one of the inputs, such as its product with ones."""
+    found, constant = set(inputs), set[Atom]()
+    for equation in run:
+        operands = set(jaxprs.variables(equation.invars)) - constant
+        if not operands:
+            constant.update(equation.outvars)
+        elif len(operands) == 1 and operands <= found:
+            plain = equation.primitive.name in _VIEWS | jaxprs.ELEMENTWISE | {"jit"}
+            found.update(equation.outvars if plain else ())
+    return found
+
+
 _identity = jax.jit(lax.optimization_barrier)
 
 
@@ -70,5 +84,24 @@ def store_all(*values: Array) -> list[Array]:
     return [set_xla_metadata(first, inlineable="false"), *others]
 
 
+def fresh(value: Array) -> Array:
+    """The same float, as a result of its own. It costs nothing once fused with what made it.
+
+    A call that only passes a value on gives its buffer a second name. If one kernel reads both, XLA
+    may let it overwrite that buffer while it still reads the other.
+    """
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    info = jnp.finfo(value.dtype)
+    return lax.reduce_precision(value, info.nexp, info.nmant)
+
+
 def store(value: Array) -> Array:
-    return store_all(value)[0] if isinstance(value, jax.core.Tracer) and value.size else value
+    """Only the call reads what it is given; see `fresh`."""
+    if not (isinstance(value, jax.core.Tracer) and value.size):
+        return value
+    if value.dtype == bool:
+        return store_all(value.astype("uint8"))[0].astype(bool)
+    if jnp.issubdtype(value.dtype, jnp.integer):
+        return ~store_all(~value)[0]
+    return store_all(fresh(value))[0]

@@ -144,6 +144,7 @@ def _native(
     # whose uses it would remove.
     passed = [v for v in inputs if isinstance(values.values[v], jax.core.Tracer) and v.aval.size]
     empty = [var for var in inputs if not var.aval.size]
+    unchanged = fusion.passed_on(run, inputs)
 
     @jax.jit
     def native(*operands: Array) -> tuple[list[Array], Array]:
@@ -151,7 +152,9 @@ def _native(
         own.write(empty, [jnp.zeros(var.aval.shape, var.aval.dtype) for var in empty])
         own.write(passed, stored)
         evaluate(own)
-        return lax.optimization_barrier((own.read(outputs), token))
+        pairs = zip(outputs, own.read(outputs), strict=True)
+        results = [fusion.fresh(a) if var in unchanged else a for var, a in pairs]
+        return lax.optimization_barrier((results, token))
 
     first, *others = native(*lax.optimization_barrier(values.read(passed)))[0]
     # The hint goes to whatever made the value.

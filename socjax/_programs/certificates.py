@@ -46,9 +46,9 @@ def _ray(form: ProgramForm, z: Array, residual: Residual, recession: Flag, purif
         # However slight, curvature that does not cancel ends a descent.
         diagonal, accuracy = kkt.P.diagonal(), tolerances.ray_accuracy(z)
         curvature = dot(z[:n], Px - accuracy * diagonal * z[:n])
-        proven &= (curvature <= (accuracy * size) ** 2 * largest(diagonal)) | ~jnp.asarray(
-            recession
-        )
+        flat = curvature <= (accuracy * size) ** 2 * largest(diagonal)
+        flat &= largest(Px) <= accuracy * size * diagonal.sum()
+        proven &= flat | ~jnp.asarray(recession)
     if form.constraints.is_curved.any():
         exact, rounded = _on_face(form, z[n:], offset)
         ray, proven = jnp.where(proven, ray, rounded), proven | (exact & ~jnp.asarray(recession))
