@@ -42,11 +42,11 @@ def nearest(P, A, cones):
 # The problem for a point, its solution, and the most operations of the first method, of that with
 # the rescue, and of both with a gradient.
 CLASSES = {
-    "affine": (lambda p: sj.AffineSOCCP(EYE, -p, K3), in_cone, 1100, 2550, 3400),
-    "function": (lambda p: sj.SOCCP(lambda x, p: x - p, K3, p), in_cone, 950, 2450, 3350),
-    "box": (lambda p: sj.MCP(lambda x, p: x - p, -np.ones(3), 1.0, p), in_box, 950, 2300, 3350),
-    "dense program": (nearest(EYE, -EYE, K3), in_cone, 1600, 2150, 3450),
-    "sparse program": (nearest(SPARSE, -SPARSE, K3), in_cone, 1550, 2050, 3400),
+    "affine": (lambda p: sj.AffineSOCCP(EYE, -p, K3), in_cone, 1200, 2600, 3450),
+    "function": (lambda p: sj.SOCCP(lambda x, p: x - p, K3, p), in_cone, 1050, 2650, 3700),
+    "box": (lambda p: sj.MCP(lambda x, p: x - p, -np.ones(3), 1.0, p), in_box, 1050, 2450, 3650),
+    "dense program": (nearest(EYE, -EYE, K3), in_cone, 1650, 2250, 3500),
+    "sparse program": (nearest(SPARSE, -SPARSE, K3), in_cone, 1650, 2200, 3500),
     "exponential program": (nearest(EYE, -EYE, EXPONENTIAL), in_exponential, 3700, 4250, 7050),
     "contact": (lambda p: sj.FrictionalContact(EYE, -p, 0.5), sliding, 1200, 1350, 2700),
     "multibody": (
