@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,9 +11,11 @@ from socjax._control import for_range
 from socjax._core.residual import Residual
 from socjax._core.solver import Report, Solver, unknown
 from socjax._core.standard import StandardForm
+from socjax._jax.platform import per_platform
 from socjax._numerics import dot
 
-_PRODUCTS = 32  # A round of this many costs about as much as one Newton step.
+# A round of this many costs about as much as one Newton step, on a CPU and on an accelerator.
+_PRODUCTS = {True: 32, False: 8}
 MOST_ROUNDS = 7
 # The length where a step shows no positive curvature, and the bound where it shows little.
 _SAFE_LENGTH, _LONGEST = 0.5, 1e3
@@ -52,7 +55,9 @@ class ProjectedSteps(Solver):
             return point, image, jnp.where(ratio > 0, jnp.minimum(ratio, _LONGEST), _SAFE_LENGTH)
 
         start = x, jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        return for_range(0, 1 + _PRODUCTS, advance, start)[0], state
+        count = jax.ShapeDtypeStruct((), jnp.int32)
+        products = per_platform(lambda cpu: jnp.int32(_PRODUCTS[cpu]), count)
+        return for_range(0, 1 + products, advance, start)[0], state
 
     def _observe(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
         gains = (residual.score < state.score / self.gain) | (state.score == jnp.inf)

@@ -42,8 +42,12 @@ def method(form: ConvexContactForm, warm: bool, smoothed: bool) -> Method:
         )
 
     first = [Stage(ContactNewton(), best, 35)]
-    # Projection steps do not converge where the velocities are unknowns too.
-    if not warm and not form.carried:
+    if warm:
+        # Most contacts keep their state, so smoothing would only lead away from the solution.
+        sharp = ContactNewton(opening=1e-6, widening=3.0, shift=1e-5, backoff=30.0)
+        first.insert(0, Stage(sharp, best, 12))
+    elif not form.carried:
+        # Projection steps do not converge where the velocities are unknowns too.
         first.insert(
             0, Stage(_Projections(_GAIN), best, MOST_ROUNDS if len(form.offsets) > _LARGE else 1)
         )

@@ -49,7 +49,8 @@ class Impulses(View):
         # A row with no diagonal entry responds through the rows that it is coupled to.
         diagonal = jnp.abs(W.diagonal()) if sizes is None else sizes
         stiffest = positive_or(largest(diagonal), 1)
-        coupling = W.map(jnp.abs) @ lax.rsqrt(positive_or(diagonal, stiffest))
+        weights = lax.rsqrt(positive_or(diagonal, stiffest))
+        coupling = W.map(jnp.abs) @ weights
         scalars, normal, groups = rows.cut(jnp.where(diagonal > 0, diagonal, coupling**2))
         scalars, normal = positive_or(scalars, stiffest), positive_or(normal, stiffest)
         # Friction in a direction that can hardly move does not make its units extreme.
@@ -58,8 +59,11 @@ class Impulses(View):
 
         unit = positive_or(load(given.law.scaled(factors), _bounded(factors, q)), 1)
         view = cls.using(given, solver, Equilibration(factors * unit, factors / unit), factors)
-        # Nothing decides the impulse of a slot that is all zeros, so it gets none.
-        empty = rows.unilateral & (_cells(rows).peak(coupling) == 0) & (q == 0)
+        # A slot with no offset that moves nothing else has no impulse. It is switched off, since
+        # it lies on a kink, where smoothing would keep it from settling.
+        others = jnp.where(coupling <= jnp.abs(W.diagonal()) * weights, 0, coupling)
+        empty = rows.unilateral & (_cells(rows).peak(others + jnp.abs(q) * (coupling > 0)) == 0)
+        empty &= q == 0
         offset = jnp.where(empty, tolerances.out_of_reach(q), view.scaled.q)
         scales = Scales.of(_cells(rows), offset, view.units.row)
         return replace(view, scaled=view.scaled._replace(q=offset), scales=scales)

@@ -36,6 +36,7 @@ class ContactNewton(Solver):
     """
 
     width: Scalar = 0.5  # times the error
+    opening: Scalar = 1.0  # the share of that width in the first step
     widening: Scalar = 1.5  # the most by which a step may multiply the width
     shift: Scalar = 0.007  # times the error, at first
     decay: Scalar = 1.0  # of that factor, in a step that lowers the error
@@ -49,9 +50,8 @@ class ContactNewton(Solver):
         view = _impulses(form)
         r = jnp.where(load(view.scaled.law, view.scaled.q) > 0, x, 0)
         error, shift = _error(view, r, u := view(r))[0], jnp.asarray(self.shift, x.dtype)
-        return _State(
-            r, u, error, jnp.minimum(error, 1), shift, jnp.bool_(False), unknown(x), unknown(x)
-        )
+        level = self.opening * jnp.minimum(error, 1)
+        return _State(r, u, error, level, shift, jnp.bool_(False), unknown(x), unknown(x))
 
     def step(self, form: StandardForm, x: Array, state: _State) -> tuple[Array, _State]:
         view, (r, u, before, level, *_) = _impulses(form), state

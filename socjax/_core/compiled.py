@@ -111,11 +111,12 @@ def _search(
         default = partial(problem._default, form, smoothed=limits.smoothing is not None)
         forward = Forward(form, init, limits, solver, default)
         if earlier is None:
-            progress, pending = forward.run(forward.start(settings), defer)
+            progress, pending = forward.run(forward.start(settings, defer), defer)
         else:
             progress, pending = forward.rescue(earlier), None
         status, log = progress.outcome(limits), progress.log
-        if (saddle := form.is_saddle(progress.best.x, progress.units)) is not False:
+        tested = earlier is not None or not forward.only_pivots(defer)
+        if (saddle := tested and form.is_saddle(progress.best.x, progress.units)) is not False:
             status = jnp.where(saddle & (status == Status.SOLVED), Status.INVALID_DATA, status)
         proven = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
         solution = Solution(

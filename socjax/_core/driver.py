@@ -58,15 +58,23 @@ def posed(stage: Stage, task: Task, progress: Progress, smooths: bool) -> Standa
 def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label: Array) -> Ending:
     """Iterate until the problem is settled, the solver stalls or the steps run out."""
     solver, view, reference, limits = stage.solver, form._form, form._reference, task.limits
-    last_step = progress.steps + jnp.minimum(stage.steps, limits.max_steps - progress.steps)
+    left = jnp.maximum(limits.max_steps - progress.steps - stage.spare, 0)
+    last_step = progress.steps + jnp.minimum(stage.steps, left)
+    checks_start = solver._checks_start or progress.log is not None
     tol = select(solver._is_auxiliary, jnp.zeros_like(limits.tol), limits.tol)
 
     def residual_at(x: Array) -> Residual:
         return reference.residual(x if view is reference else reference.into(view.back(x)))
 
     def turn(loop: _Loop) -> _Loop:
-        x, state = branch(loop.started, lambda: solver.step(form, *loop[:2]), lambda: loop[:2])
-        steps, report = loop.steps + loop.started, solver._report(state)
+        def advance() -> tuple[Array, PyTree, Array]:
+            most = jnp.int32(1) if loop.log else last_step - loop.steps
+            x, state, taken = solver._steps(form, loop.x, loop.state, most)
+            return x, state, loop.steps + taken
+
+        started = not checks_start or loop.started
+        x, state, steps = branch(started, advance, lambda: (*loop[:2], loop.steps))
+        report = solver._report(state)
 
         def check_termination() -> tuple[Point, PyTree]:
             residual = residual_at(x)
@@ -102,7 +110,7 @@ def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label:
     loop = _Loop(
         form.start,
         state,
-        started=jnp.bool_(False),
+        started=jnp.bool_(not checks_start),
         running=jnp.bool_(True),
         steps=progress.steps,
         first=unchecked[1:],

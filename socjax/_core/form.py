@@ -76,8 +76,12 @@ class Form(View):
         """Whether the data's values make sense. NaN and infinity show in F instead."""
         return jnp.bool_(True)
 
+    def is_nonconvex(self) -> Flag:
+        """Whether a solution of these conditions need not be the minimum that was asked for."""
+        return False
+
     def is_saddle(self, x: Array, units: Equilibration) -> Flag:
-        """Whether a solution of these conditions shows that the data was not `admissible`."""
+        """Whether a solution of these conditions shows as much, where that test could not."""
         return False
 
     @abstractmethod

@@ -45,10 +45,17 @@ class Forward:
         self.task = Task(form, limits, x, guess, form.start(Start())[0] if warm else x)
         self.init, self.plan = init, _plan(solver, form, default, warm)
 
-    def start(self, settings: Settings) -> Progress:
+    def only_pivots(self, defer: bool) -> bool:
+        """Whether all that runs is the active-set method, which solves only convex programs."""
+        plan = self.plan
+        return isinstance(plan, Method) and plan.first[-1].solver._pivots and (defer or not plan.rescue)
+
+    def start(self, settings: Settings, defer: bool) -> Progress:
         """Before anything has been evaluated."""
         form, limits, x, *_ = self.task
         valid = form.admissible() & all_finite((self.init, limits)) & (limits.tol >= 0)
+        if not self.only_pivots(defer):
+            valid &= ~jnp.asarray(form.is_nonconvex())
         if limits.smoothing is not None:
             valid &= limits.smoothing >= 0
         status = jnp.where(valid, UNSOLVED, Status.INVALID_DATA.value).astype(jnp.int32)
@@ -77,7 +84,10 @@ class Forward:
 
     def rescue(self, progress: Progress) -> Progress:
         assert isinstance(self.plan, Method)
-        stages = [*self.plan.first, *self.plan.rescue]
+        stages, proof = [*self.plan.first, *self.plan.rescue], progress.proof
+        if self.only_pivots(defer=True):
+            status = jnp.where(self.task.form.is_nonconvex(), Status.INVALID_DATA, proof.status)
+            progress = progress._replace(proof=proof._replace(status=status))
         return follow(stages, range(len(self.plan.first), len(stages)), self.task, progress, None)
 
     def _recorded_row(self, progress: Progress) -> Log:
@@ -97,7 +107,7 @@ def _plan(solver: AbstractSolver, form: Form, default: Default, warm: bool) -> P
         links = enumerate(solver.stages)
         return [_Link(_plan(own, form, default, warm or k > 0), most) for k, (own, most) in links]
     if isinstance(solver, Auto):
-        return default(warm) if solver.rescue else Method(default(warm).first)
+        return default(warm).automatic(solver.rescue)
     methods = type(solver).init, type(solver).step
     if not isinstance(solver, Solver) or not all(
         m.__module__.startswith("socjax.") for m in methods

@@ -1,15 +1,17 @@
 """Running stages in turn, each on the problems that the earlier ones left."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 
 import jax.numpy as jnp
 from jax import Array
 
+from socjax._control import branch
 from socjax._core import driver
-from socjax._core.stages import Stage, Task, chosen, following
+from socjax._core.stages import Stage, Task, chosen, following, zero
 from socjax._core.termination import UNSOLVED, Point, Progress
-from socjax._jax.opaque import opaque_loop
+from socjax._jax.opaque import opaque_call, opaque_loop
 from socjax._numerics import select
 from socjax._status import Status
 
@@ -26,7 +28,7 @@ def follow(
 
     def kind(stage: Stage) -> tuple[object, ...]:
         solver = stage.solver
-        return solver.equilibrated, solver._structured, solver._chunking(task.form)
+        return solver.equilibrated, solver._structured, solver._pivots, solver._chunking(task.form)
 
     for _, group in groupby(stages[: span.stop], kind):
         own = list(group)
@@ -47,9 +49,25 @@ def follow(
             return pending(progress, task), progress
 
         chunking = own[0].solver._chunking(task.form)
-        progress = opaque_loop(turn, pending(progress, task), progress, task, chunking=chunking)
+        if end == 1 and own[0].origin is zero and progress.units.is_final:
+            progress = opaque_call(partial(_once, turn, pending, own[0].applies is True), progress, task, chunking=chunking)
+        else:
+            progress = opaque_loop(turn, pending(progress, task), progress, task, chunking=chunking)
         task = task._replace(guess=None)
     return progress
+
+
+def _once(
+    turn: Callable[[Progress, Task], tuple[Array, Progress]],
+    pending: Callable[[Progress, Task], Array],
+    usual: bool,
+    progress: Progress,
+    task: Task,
+) -> Progress:
+    """A stage that cannot repeat needs no loop, and one that `usual`ly runs needs no branch."""
+    wanted = pending(progress, task)
+    after = branch(usual or wanted, lambda: turn(progress, task)[1], lambda: progress)
+    return select(wanted, after, progress) if usual else after
 
 
 def _advanced(

@@ -97,6 +97,8 @@ class Solver(AbstractSolver):
     """Whether it works on the view that `_reference` gives, even if that has no cones."""
     _factors: ClassVar[bool] = True
     """Whether most of a step is a factorisation."""
+    _pivots: ClassVar[bool] = False
+    """Whether it takes many steps at a time, and so shares its loop with no other method."""
     _patience: ClassVar[int] = UNLIMITED
     """How many steps may pass without halving the score."""
 
@@ -104,6 +106,11 @@ class Solver(AbstractSolver):
     def _is_auxiliary(self) -> Flag:
         """Whether it solves another problem, for the sake of a proof."""
         return False
+
+    @property
+    def _checks_start(self) -> bool:
+        """If not, `_steps` must be able to take none."""
+        return True
 
     def _stages(self, form: Form) -> "Sequence[Solver] | None":
         """What to run in turn when the user names this solver, or None for the default."""
@@ -124,6 +131,12 @@ class Solver(AbstractSolver):
         if not self._any_cones:
             advice = "; use Auto(), SmoothingNewton() or InteriorPoint()"
             form.cones._refuse_others(type(self).__name__, advice)
+
+    def _steps(
+        self, form: StandardForm, x: Array, state: PyTree, most: Array
+    ) -> tuple[Array, PyTree, Array | int]:
+        """One step; or up to `most`, if they cost less than a termination check. Also how many."""
+        return *self.step(form, x, state), 1
 
     def _observe(self, form: StandardForm, x: Array, state: PyTree, residual: Residual) -> PyTree:
         """The state, once the driver has found the residual of x."""

@@ -60,6 +60,15 @@ class Stage(NamedTuple):
     patience: Array | int = UNLIMITED  # steps that may pass without halving the score
     when: Callable[[Progress], Array] | None = None  # It is skipped unless this holds.
     surveys: Flag = False  # whether it takes its units from `Form.surveyed`
+    applies: Flag = True  # Like `when`, but known from the data.
+    spare: int = 0  # steps of `max_steps` that it leaves to later stages
+
+
+class Shortcut(NamedTuple):
+    """A method that is faster than the general one, on the problems that it can solve."""
+
+    leading: Stage  # before the general method, which is then a part of the rescue
+    alone: Stage
 
 
 class Method(NamedTuple):
@@ -67,6 +76,14 @@ class Method(NamedTuple):
 
     first: Sequence[Stage]
     rescue: Sequence[Stage] = ()
+    shortcut: Shortcut | None = None
+
+    def automatic(self, rescue: bool) -> "Method":
+        """What `Auto` runs."""
+        if self.shortcut is None:
+            return self if rescue else Method(self.first)
+        leading, alone = self.shortcut
+        return Method([leading], [*self.first, *self.rescue]) if rescue else Method([alone])
 
 
 def following(stages: Sequence[Stage], progress: Progress, after: Array | int) -> Array:
@@ -74,8 +91,8 @@ def following(stages: Sequence[Stage], progress: Progress, after: Array | int) -
     tests = {stage.when: stage.when(progress) for stage in stages if stage.when}
     number = jnp.int32(after + 1)
     for k, stage in enumerate(stages):
-        if stage.when:
-            number += (number == k) & ~tests[stage.when]
+        if stage.when or stage.applies is not True:
+            number += (number == k) & ~(tests.get(stage.when, True) & jnp.asarray(stage.applies))
     return number
 
 
@@ -106,8 +123,8 @@ def chosen(stages: Sequence[Stage], index: Array, dtype: jnp.dtype) -> Stage:
     kinds = list(dict.fromkeys(type(stage.solver) for stage in stages))
     solvers, which = list(map(of_type, kinds)), pick([kinds.index(type(s.solver)) for s in stages])
     solver = solvers[0] if len(solvers) == 1 else _OneOf(solvers, which)
-    numbers = {k: pick([getattr(s, k) for s in stages]) for k in ("steps", "patience", "surveys")}
-    return Stage(solver, origin, **numbers)
+    names = "steps", "patience", "surveys", "spare"
+    return Stage(solver, origin, **{k: pick([getattr(s, k) for s in stages]) for k in names})
 
 
 class _OneOf(Solver):

@@ -19,6 +19,11 @@ class Equilibration(NamedTuple):
     balancing: PyTree = None  # a change of variables before that, for cones that need one
     tight: Array | None = None  # A smoothed program's cones that no feasible point is inside of.
 
+    @property
+    def is_final(self) -> bool:
+        """Whether no answer can call for another solve in better units."""
+        return self.balancing is None and self.tight is None
+
     @classmethod
     def identity(cls, size: int, dtype: jnp.dtype) -> "Equilibration":
         return cls(jnp.ones(size, dtype), jnp.ones(size, dtype))

@@ -16,7 +16,7 @@ from socjax._jax import fusion, jaxprs, lanes
 from socjax._jax.jaxprs import Jaxpr
 from socjax._jax.lanes import Flags, Interpreter, Values
 
-ACCELERATOR_ENTRIES = 2**27
+ACCELERATOR_ENTRIES = 2**30
 """An accelerator wants as much parallel work as its memory allows."""
 
 # LLVM unrolls a loop over fewer lanes into scalar code. A batch below the second number is faster
@@ -62,7 +62,7 @@ class Work(NamedTuple):
             new = typed(interpreter.run(self.program, [*old, *operands[len(old) :]], pending))
             return list(map(partial(lanes.select, old[0]), new, old)) if width else new
 
-        return lanes.uncounted(
+        return interpreter.loop(
             lambda c: interpreter.any(c[0]) if width else c[0], turn, typed(operands)
         )
 
@@ -189,7 +189,7 @@ class _Queue:
         tables = self._packed([a if flag else a[None] for a, flag in pairs], 1)
         tables = [jnp.broadcast_to(table, (self.size, table.shape[1])) for table in tables]
         start = tables, *self._next_pending(tables[0], jnp.int32(0))
-        return self._unpacked(lanes.uncounted(lambda carry: carry[2] > 0, chunk, start)[0], 1)
+        return self._unpacked(interpreter.loop(lambda carry: carry[2] > 0, chunk, start)[0], 1)
 
     def _next_pending(self, table: Array, cursor: Array) -> tuple[Array, Array, Array]:
         """Up to a chunk of problems from the cursor on, their number, and the new cursor."""

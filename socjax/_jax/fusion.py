@@ -32,6 +32,7 @@ def stored_values(program: Jaxpr) -> set[Atom]:
     costs: Counter[Atom] = Counter()  # since the stored values that each is made of
     sources: dict[Atom, Atom] = {}  # the value of which each is a view
     stored: set[Atom] = set()
+    carried = {var for var in jaxprs.opened(program).invars if var.aval.ndim > 1}
 
     def cost(var: Atom) -> int:
         return costs[sources.get(var, var)]
@@ -45,15 +46,17 @@ def stored_values(program: Jaxpr) -> set[Atom]:
         if not operands or not (name in _VIEWS or name in _COSTS) or not equation.outvars:
             continue
         first, size = operands[0], max(equation.outvars[0].aval.size, 1)
-        copies = size // max(first.aval.size, 1) - 1 if name == "broadcast_in_dim" else 0
-        if (
-            cost(first) * (_MOST_COPIES if name == "gather" else min(copies, _MOST_COPIES))
-            >= _REPEATED
-        ):
-            keep(first)
+        for var in operands[: 1 if name == "gather" else None]:
+            copies = _MOST_COPIES if name == "gather" else size // max(var.aval.size, 1) - 1
+            spreads = name in ("gather", "broadcast_in_dim") or (name in jaxprs.ELEMENTWISE)
+            if spreads and cost(var) * min(copies, _MOST_COPIES) >= _REPEATED:
+                keep(var)
         terms = first.aval.size // size if name == "reduce" else 1
         for var in equation.outvars:
-            if name in _VIEWS:
+            if name == "dynamic_slice" and first in carried and var.aval.size > 1:
+                # An update that reads one of its own rows would first have to copy them all.
+                costs[var] = _COSTS["gather"]
+            elif name in _VIEWS:
                 sources[var] = sources.get(first, first)
             else:
                 costs[var] = terms * (_COSTS[name] + sum(map(cost, operands)))

@@ -30,6 +30,7 @@ _UNAFFECTED = frozenset(
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 # A branch of up to this many plain operations costs less than the test that would skip it.
 _TRIVIAL = 8
+_HEAVY = frozenset(("while", "scan", "socjax_opaque", "socjax_per_platform"))
 
 
 class Interpreter:
@@ -59,6 +60,15 @@ class Interpreter:
             return self._spread(value, atom, atom.aval.shape) if flag else value
 
         return list(map(cast, values, atoms, flags))
+
+    def loop(self, test: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree) -> Tree:
+        """`lax.while_loop`. If a test reads one value, XLA's CPU compiler copies the whole body,
+        many times, to try to count the turns. So there it reads two."""
+        if not self.cpu:
+            return lax.while_loop(test, body, carry)
+        return lax.while_loop(
+            lambda c: test(c[0]) & (c[1] > 0), lambda c: (body(c[0]), c[1] + 1), (carry, np.uint32(1))
+        )[0]
 
     def any(self, active: Array) -> Array:
         return reductions.reduce("reduce_or", active, (0,), self.cpu)
@@ -163,7 +173,7 @@ class Interpreter:
         carried, diverges = self._loop_flags(equation, flags, used)
         typed = partial(self.typed, atoms=equation.outvars, flags=carried)
         if not diverges:
-            return (lax.while_loop if len(jaxprs.opened(test).eqns) else uncounted)(
+            return (lax.while_loop if len(jaxprs.opened(test).eqns) else self.loop)(
                 lambda carry: self.run(test, for_test + carry, active)[0],
                 lambda carry: typed(self.run(body, for_body + carry, active)),
                 typed(carry),
@@ -181,7 +191,7 @@ class Interpreter:
             triples = zip(new, old, used, strict=True)
             return tested([select(active, a, b) if kept else a for a, b, kept in triples], active)
 
-        return uncounted(lambda state: state[2], turn, tested(typed(carry), active))[0]
+        return self.loop(lambda state: state[2], turn, tested(typed(carry), active))[0]
 
     def _cond(
         self, equation: Equation, operands: Values, flags: Flags, active: Array | None
@@ -201,7 +211,7 @@ class Interpreter:
         for k in order:
             branch, sources = branches[k], _sources(branches[k])
             chosen = index == k if active is None else (index == k) & active
-            if found is None and _is_trivial(branch):
+            if found is None and not self._is_worth_skipping(branch):
                 found, held = results(branch, chosen), sources
                 continue
             if found is None:
@@ -209,18 +219,17 @@ class Interpreter:
                 first = [z if j is None else inputs[j] for z, j in zip(zeros, sources, strict=True)]
                 found, held = self.typed(first, equation.outvars, outputs), sources
             changed = [j is None or j != own for j, own in zip(sources, held, strict=True)]
-            found = self._overwritten(found, changed, chosen, partial(results, branch, chosen))
+            merged = partial(_overwritten, found, changed, chosen, partial(results, branch, chosen))
+            skips = self._is_worth_skipping(branch)
+            found = lax.cond(self.any(chosen), merged, lambda old=found: old) if skips else merged()
         assert found is not None
         return found
 
-    def _overwritten(
-        self, old: Values, changed: list[bool], chosen: Array, results: Callable[[], Values]
-    ) -> Values:
-        def merged() -> Values:
-            triples = zip(results(), old, changed, strict=True)
-            return [select(chosen, a, b) if change else b for a, b, change in triples]
-
-        return lax.cond(self.any(chosen), merged, lambda: old)
+    def _is_worth_skipping(self, branch: Jaxpr) -> bool:
+        """An accelerator must wait for a test, and in a whole batch some lane takes most branches."""
+        if any(e.effects or e.primitive.name in _HEAVY for e in jaxprs.walk(branch)):
+            return True
+        return self.cpu and len(branch.eqns) > _TRIVIAL
 
     # Which values differ between lanes must be known before a loop or a branch is traced.
 
@@ -258,13 +267,11 @@ class Interpreter:
             carried = after
 
 
-def uncounted(test: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree) -> Tree:
-    """`lax.while_loop`. If a test reads one value, XLA copies the whole body, many times, to try to
-    count the turns. So this one reads two."""
-    start = carry, np.uint32(1)
-    return lax.while_loop(
-        lambda c: test(c[0]) & (c[1] > 0), lambda c: (body(c[0]), c[1] + 1), start
-    )[0]
+def _overwritten(
+    old: Values, changed: list[bool], chosen: Array, results: Callable[[], Values]
+) -> Values:
+    triples = zip(results(), old, changed, strict=True)
+    return [select(chosen, a, b) if change else b for a, b, change in triples]
 
 
 def select(chosen: Array, new: Array, old: Array) -> Array:
@@ -275,13 +282,6 @@ def select(chosen: Array, new: Array, old: Array) -> Array:
 def _flags(values: Sequence[Array], atoms: Sequence[Atom]) -> Flags:
     pairs = zip(values, atoms, strict=True)
     return tuple(np.ndim(value) > getattr(atom.aval, "ndim", 0) for value, atom in pairs)
-
-
-def _is_trivial(branch: Jaxpr) -> bool:
-    plain = all(
-        not equation.effects and equation.primitive.name != "while" for equation in branch.eqns
-    )
-    return plain and len(branch.eqns) <= _TRIVIAL
 
 
 def _sources(branch: Jaxpr) -> list[int | None]:

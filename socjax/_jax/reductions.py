@@ -29,12 +29,13 @@ _PLAIN: dict[str, Callable[[Array, Array], Array]] = {
 _SWAPPED = {name: lambda a, b, op=op: op(b, a) for name, op in _PLAIN.items()}
 _NEUTRAL = dict(zip(_PLAIN, (0, -np.inf, np.inf, False, True), strict=True))
 NAMES = frozenset(_PLAIN)
+_NUMBERS = "float32", "float64", "int32", "int64"
 
 
 def reduce(name: str, a: Array, axes: Sequence[int], cpu: bool) -> Array:
     a = jnp.asarray(a)
     logical = name in ("reduce_or", "reduce_and")
-    suits = a.dtype == bool if logical else a.dtype in (np.float32, np.float64)
+    suits = a.dtype == bool if logical else a.dtype.name in _NUMBERS
     if not (cpu and suits and 0 < a.size <= _MOST_ENTRIES):
         return getattr(lax, name)(a, tuple(axes))
     for axis in sorted(axes, reverse=True):
@@ -49,7 +50,10 @@ def _along(name: str, a: Array, axis: int, swapped: bool = False) -> Array:
         return lax.squeeze(a, (axis,))
     if size <= _UNROLLED:
         op = _SWAPPED[name] if swapped else _PLAIN[name]
-        return lax.reduce(a, np.array(_NEUTRAL[name], a.dtype), op, (axis,))
+        neutral = _NEUTRAL[name]
+        if a.dtype.kind == "i" and neutral:
+            neutral = np.iinfo(a.dtype).max if neutral > 0 else np.iinfo(a.dtype).min
+        return lax.reduce(a, np.array(neutral, a.dtype), op, (axis,))
     fewest = -(-size // _UNROLLED)
     groups = next((k for k in range(fewest, size // 4 + 1) if size % k == 0), fewest)
     most = size // groups * groups

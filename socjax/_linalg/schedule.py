@@ -21,10 +21,13 @@ from socjax._jax.platform import per_platform
 
 # Starting a stage takes as long as gathering this many values, on a CPU and on an accelerator.
 _STAGE_COST = {True: 8, False: 500}
+# The stages in one turn of the loop. On an accelerator, its counter is a kernel of its own.
+_UNROLLED = {True: 1, False: 4}
 # The memory starts with these constants, and then has the inputs.
 ZERO, ONE, FIRST_INPUT = 0, 1, 2
 # The shapes that a stage may have: the terms of a sum, and the sums side by side.
-_WIDTHS, _HEIGHTS = (2, 3, 4, 5, 6, 8), (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
+_WIDTHS = 2, 3, 4, 5, 6, 8
+_HEIGHTS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 _LONGEST_SUM = 32  # A longer sum is cut into pieces, or it would hold up those that need it.
 
 Term = tuple[int, ...]
@@ -69,7 +72,7 @@ class Schedule:
     """The sums that the `wanted` products of values need. It is planned once for each device."""
 
     def __init__(self, sums: Sums, wanted: Sequence[Term]):
-        self._plan = cache(lambda cpu: _Plan(sums, wanted, _STAGE_COST[cpu]))
+        self._plan = cache(lambda cpu: _Plan(sums, wanted, cpu))
         self._size = len(wanted)
 
     def run(
@@ -85,15 +88,16 @@ class Schedule:
 
 
 class _Plan:
-    def __init__(self, sums: Sums, wanted: Sequence[Term], stage_cost: float):
+    def __init__(self, sums: Sums, wanted: Sequence[Term], cpu: bool):
         live = _live(sums, [value for term in wanted for value in term])
-        width, height = _shape(sums, live, stage_cost)
+        width, height = _shape(sums, live, _STAGE_COST[cpu])
         rows, last_row = _cut(sums, live, width)
         slots = _schedule(rows, sums.first, sums.fixed, height)
         place = np.r_[np.arange(sums.first), sums.first + slots].astype(np.int32)
         self.wanted = place[np.array(last_row)[np.array(wanted)]].T
 
-        stages = int(slots.max(initial=-1)) // height + 1
+        self.unrolled = _UNROLLED[cpu]
+        stages = (int(slots.max(initial=-1)) // (height * self.unrolled) + 1) * self.unrolled
         operands = np.zeros((stages * height, width, sums.factors), np.int32)
         marks, blank = np.zeros(stages * height, np.int32), [(ZERO,) * sums.factors] * width
         if rows:
@@ -122,10 +126,14 @@ class _Plan:
             sums = reduce(jnp.multiply, factors).sum(0)
             return memory, finish(sums, row(jnp.asarray(self.marks), index)) if finish else sums
 
+        def turn(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            for k in range(self.unrolled):
+                carry = stage(index * self.unrolled + k, carry)
+            return carry
+
         if stages:
-            memory = written(
-                *for_range(0, stages, stage, (memory, room[:height])), jnp.int32(stages - 1)
-            )
+            last = for_range(0, stages // self.unrolled, turn, (memory, room[:height]))
+            memory = written(*last, stages - 1)
         return reduce(jnp.multiply, (take(memory, places) for places in self.wanted))
 
 

@@ -1,13 +1,30 @@
-"""The choice of a KKT solver, from the `linear_solver` option and a program's structure."""
+"""The choice of a method and a KKT solver, from the `linear_solver` option and a program's structure."""
 
 from socjax._cones.product import MOST_BLOCK_ENTRIES, Product
 from socjax._linalg import choice as limits
 from socjax._linalg.choice import check_fits, pattern_of
-from socjax._linalg.operators import Dense, Triplets
+from socjax._linalg.cholesky import MOST_IN_LOOPS
+from socjax._linalg.operators import Dense, Patterned, Triplets
 from socjax._programs.kkt import KKT, KKTSolver
-from socjax._programs.kkt_dense import MOST_IN_LOOPS, Reduced
+from socjax._programs.kkt_dense import Reduced
 from socjax._programs.kkt_large import HostLDL, MatrixFree
 from socjax._programs.kkt_sparse import SparseLDL
+
+# The active-set method is the faster up to this work for each unknown, and for each multiply-add of
+# a dense interior-point step; and only while its tableau stays in the cache.
+_PER_UNKNOWN, _PER_PRODUCT, _MOST_ROWS = 3000, 6, 256
+
+
+def suits_active_set(choice: str, kkt: KKT, cones: Product) -> bool:
+    """Whether the constraints are linear and few, and P has the pattern of a definite matrix."""
+    (P, A), (m, n) = kkt, kkt.A.shape
+    if P is None or cones.is_curved.any() or choice not in ("auto", "dense"):
+        return False
+    if isinstance(P, Patterned) and len(set(P.pattern.rows[P.pattern.rows == P.pattern.cols])) < n:
+        return False
+    dense = isinstance(A, Dense) or choice == "dense"
+    allowed = _PER_UNKNOWN * (n + m) + dense * _PER_PRODUCT * n * n * (n + m)
+    return 0 < min(m, n) <= max(m, n) <= _MOST_ROWS and m * m * min(m, n) + n**3 <= allowed
 
 
 def kkt_solver(choice: str, kkt: KKT, cones: Product) -> KKTSolver:

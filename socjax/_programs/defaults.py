@@ -4,10 +4,13 @@ from dataclasses import replace
 
 from jax import Array
 
-from socjax._core.stages import Method, Stage, best, latest, zero
+from socjax._core.stages import Method, Shortcut, Stage, best, latest, zero
 from socjax._core.termination import FEASIBLE, UNSOLVED, Progress
-from socjax._programs.form import Goal
+from socjax._programs.active_set import ActiveSet
+from socjax._programs.form import Goal, ProgramForm
 from socjax._programs.interior_point import PrimalDual
+
+_INTERIOR_STEPS = 20  # enough for most programs
 
 
 def _has_guess(progress: Progress) -> Array:
@@ -25,6 +28,14 @@ def _may_be_infeasible(progress: Progress) -> Array:
 def _may_be_unbounded(progress: Progress) -> Array:
     """A falling direction makes a program unbounded only if it has a feasible point."""
     return progress.proof.status == FEASIBLE
+
+
+def active_set(form: ProgramForm, warm: bool) -> Shortcut:
+    rows = len(form.b)
+    alone = Stage(ActiveSet(warm), best if warm else zero, 10 + rows + 2 * min(rows, form.n))
+    # With few steps allowed, the interior-point method is the surer.
+    leading = alone._replace(solver=ActiveSet(warm, hands_on=True), spare=_INTERIOR_STEPS)
+    return Shortcut(leading._replace(applies=form.definite), alone)
 
 
 def method(warm: bool, smoothed: bool) -> Method:

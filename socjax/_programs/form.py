@@ -1,5 +1,6 @@
 """A cone program's optimality conditions, with P and A kept apart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple, Self
@@ -12,12 +13,15 @@ from socjax import _tolerances as tolerances
 from socjax._cones.product import Product
 from socjax._core.form import Fields, Form, Start, given_or
 from socjax._core.residual import Residual, Scales, mismatch, weigh
+from socjax._core.standard import StandardForm
 from socjax._core.termination import FEASIBLE, Progress
 from socjax._core.view import Equilibration, Linearisation
 from socjax._jax.chunks import Chunking
 from socjax._jax.opaque import opaque_call
+from socjax._jax.platform import anywhere
 from socjax._jax.pytrees import STATIC, register
 from socjax._linalg import convexity
+from socjax._linalg.cholesky import Cholesky
 from socjax._linalg.krylov import curves_down
 from socjax._linalg.operators import Dense, Matrix, Triplets
 from socjax._linalg.system import Jacobian
@@ -74,12 +78,20 @@ class ProgramForm(Form):
     constant: Array
     in_full: Flag  # whether P was given as more than one triangle
     convex: bool = field(metadata=STATIC)  # whether P is known to be semidefinite already
+    cholesky: Cholesky | None  # of P, if the active-set method suits the program
+    definite: Flag  # whether that factor shows P to be clearly so
     sense: int = field(metadata=STATIC)  # −1 if the objective was negated, to be minimised
     kkt_solver: KKTSolver = field(metadata=STATIC)
     scaled: Scaled | None = None
     scales: Scales | None = None
 
     affine = True
+
+    @classmethod
+    def of(cls, form: StandardForm) -> Self:
+        """The program that a solver is given."""
+        assert isinstance(form._form, cls)
+        return form._form
 
     @property
     def n(self) -> int:
@@ -111,17 +123,30 @@ class ProgramForm(Form):
         return jnp.concatenate([self.c, jnp.where(self._absent, jnp.finfo(self.dtype).max, self.b)])
 
     def admissible(self) -> Array:
-        # A stationary point of a program that is not convex need not be its minimum.
-        valid, P = jnp.isfinite(self.constant) & self.in_full, self.kkt.P
-        if P is None or self.convex:
-            return valid
-        return valid & convexity.is_semidefinite(P, self.linear_solver, convexity.PRINTED)
+        return jnp.isfinite(self.constant) & self.in_full
+
+    def is_nonconvex(self) -> Flag:
+        if (P := self.kkt.P) is None or self.convex:
+            return False
+        return self._unless_definite(
+            lambda: ~convexity.is_semidefinite(P, self.linear_solver, convexity.PRINTED)
+        )
+
+    def _unless_definite(self, is_faulty: Callable[[], Array]) -> Array:
+        """A test of P that a batch skips if all its members are known to pass."""
+        if self.definite is False:
+            return is_faulty()
+        doubtful = ~jnp.asarray(self.definite)
+        return doubtful & lax.cond(anywhere(doubtful), is_faulty, lambda: jnp.bool_(False))
 
     def is_saddle(self, x: Array, units: Equilibration) -> Flag:
         """A P that is slightly indefinite must not curve down along the active constraints."""
-        (P, A), (col, row, *_), n = self.kkt, units, self.n
-        if P is None or self.convex or P.is_diagonal:
+        if (P := self.kkt.P) is None or self.convex or P.is_diagonal:
             return False
+        return self._unless_definite(lambda: self._curves_down(P, x, units))
+
+    def _curves_down(self, P: Matrix, x: Array, units: Equilibration) -> Array:
+        A, (col, row, *_), n = self.kkt.A, units, self.n
         allowance = convexity.rounding(P)
         doubtful = ~convexity.is_semidefinite(P, self.linear_solver, allowance)
         cones, margins = self.constraints, convexity.margins(P, allowance)
@@ -220,7 +245,7 @@ class ProgramForm(Form):
 
     def revised(self, progress: Progress) -> tuple[Array, Equilibration] | None:
         (x, residual, _), units, (status, ray) = progress.best, progress.units, progress.proof
-        if units.balancing is None and units.tight is None:
+        if units.is_final:
             return None
         again = jnp.bool_(False)
         if units.balancing is not None:

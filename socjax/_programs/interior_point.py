@@ -93,7 +93,7 @@ class PrimalDual(Solver):
 
     def init(self, form: StandardForm, x: Array) -> _State:
         """A perfectly centred pair (y, s) near the start's own."""
-        program = _program(form)
+        program = ProgramForm.of(form)
         cones, n, (kkt, offset, *_) = program.constraints, program.n, program.data
         x = select(self._is_auxiliary, jnp.zeros_like(x), x)
         far = jnp.maximum(tolerances.out_of_reach(x), 1e3 * cones.violation(offset[n:]))
@@ -111,7 +111,7 @@ class PrimalDual(Solver):
         return _State(z, s, b, polishing, jnp.zeros_like(width), unknown(x), unknown(x), proof)
 
     def step(self, form: StandardForm, x: Array, state: _State) -> tuple[Array, _State]:
-        program, polishing = _program(form), state.polishing.is_on
+        program, polishing = ProgramForm.of(form), state.polishing.is_on
         cones, n, z, s = program.constraints, program.n, state.z, state.s
 
         # Residuals and duality gap.
@@ -194,7 +194,7 @@ class PrimalDual(Solver):
     def _observe(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
         proof = branch(
             self._is_auxiliary,
-            lambda: certificates.proof(_program(form), x, residual, self.goal, self.purifies),
+            lambda: certificates.proof(ProgramForm.of(form), x, residual, self.goal, self.purifies),
             lambda: state.proof,
         )
         return state._replace(
@@ -220,8 +220,3 @@ class _Step(NamedTuple):
     alpha: Array  # the longest step that stays inside the cones, up to 2
     sigma_mu: Array
     damping: Array
-
-
-def _program(form: StandardForm) -> ProgramForm:
-    assert isinstance(form._form, ProgramForm)
-    return form._form

@@ -15,17 +15,16 @@ from socjax._core.problem import FunctionProblem, Problem, Signature
 from socjax._core.stages import Method
 from socjax._jax.platform import is_staging
 from socjax._jax.pytrees import STATIC, is_array, register
-from socjax._linalg import choice
+from socjax._linalg import choice, cholesky
 from socjax._linalg.convexity import is_triangle
 from socjax._linalg.operators import Patterned, symmetric_part
 from socjax._programs import defaults
 from socjax._programs.balancing import Balancing
-from socjax._programs.choice import kkt_solver
+from socjax._programs.choice import kkt_solver, suits_active_set
+from socjax._programs.cost import Cost
 from socjax._programs.form import ProgramForm
 from socjax._programs.kkt import KKT
 from socjax._types import Function, MatrixLike, Numbers, PyTree
-
-_MOST_TESTED = 500  # Up to this size, eigenvalues take less time than compiling a test.
 
 
 @register
@@ -51,12 +50,12 @@ class ConeProgram(Problem):
     maximize: bool = field(default=False, metadata=STATIC)
 
     _ranks: ClassVar = {"P": 2, "c": 1, "A": 2, "b": 1, "constant": 0}
-    _convex: ClassVar = False
+    _cost: ClassVar = Cost()
 
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
         problem = replace(self, P=inputs.frozen(self.P), A=inputs.frozen(self.A))
-        convex = is_staging() and _is_convex(self.P, self.maximize, dtype)
-        return _ConvexProgram(**vars(problem)) if convex else problem  # type: ignore[return-value]
+        known = {"_cost": Cost.of(self.P, self.maximize, dtype)}
+        return _Inspected(**vars(problem) | known)  # type: ignore[return-value]
 
     def _checked(self, dtype: np.dtype) -> Self:
         m = inputs.cones(self.cones, program=True).size
@@ -84,6 +83,11 @@ class ConeProgram(Problem):
         # A P with no entries still makes the program a sparse one.
         given = given._replace(P=P if P is not None and P.data.size else None)
         stored = [inputs.patterned(M) for M in (self.P, self.A) if M is not None]
+        pivots = not self._cost.singular and suits_active_set(linear_solver, given, constraints)
+        factor, definite = None, False
+        if P is not None and pivots:
+            diagonal = P.is_diagonal or self._cost.diagonal
+            factor, definite = cholesky.factored(P.diagonal() if diagonal else P.to_dense())
         return ProgramForm(
             cones=cones,
             dtype=dtype,
@@ -92,32 +96,27 @@ class ConeProgram(Problem):
             c=sense * self.c,
             b=self.b,
             constant=self.constant,
-            in_full=self._convex or self.P is None or jnp.logical_not(is_triangle(stored[0])),
-            convex=self._convex,
+            in_full=self._cost.convex or self.P is None or jnp.logical_not(is_triangle(stored[0])),
+            convex=self._cost.convex,
+            cholesky=factor,
+            definite=definite,
             sense=sense,
             kkt_solver=solver,
         )
 
     def _default(self, form: Form, warm: bool, smoothed: bool) -> Method:
         # With these cones, a solve may go on from its own answer once they are balanced.
-        return defaults.method(warm or bool(self.cones._constraints.needs_balance.any()), smoothed)
+        method = defaults.method(warm or bool(self.cones._constraints.needs_balance.any()), smoothed)
+        assert isinstance(form, ProgramForm)
+        if smoothed or form.cholesky is None:
+            return method
+        return method._replace(shortcut=defaults.active_set(form, warm))
 
 
 @register
-class _ConvexProgram(ConeProgram):
-    """Its P is a constant of the caller's `jit` and has been tested, so no test is compiled."""
-
-    _convex = True
-
-
-def _is_convex(P: MatrixLike, maximize: bool, dtype: np.dtype) -> bool:
-    """Whether P is one known matrix that is plainly symmetric and semidefinite."""
-    if not (is_array(P) and inputs.is_known(P) and P.ndim == 2 and P.dtype.kind == "f"):
-        return False
-    P = np.asarray(P, dtype).astype(float) * (-1 if maximize else 1)
-    if len(P) > _MOST_TESTED or not np.array_equal(P, P.T) or not np.isfinite(P).all():
-        return False
-    return bool(np.linalg.eigvalsh(P).min(initial=0) >= 0)
+@dataclass(frozen=True, eq=False)
+class _Inspected(ConeProgram):
+    _cost: Cost = field(default=Cost(), metadata=STATIC)  # type: ignore[misc]
 
 
 @register

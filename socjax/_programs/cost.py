@@ -1,0 +1,38 @@
+"""What can be seen of a program's P before anything is compiled."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from socjax import _tolerances as tolerances
+from socjax._core.inputs import is_known
+from socjax._jax.platform import is_staging
+from socjax._jax.pytrees import is_array
+from socjax._types import MatrixLike
+
+_MOST_INSPECTED = 500  # Up to this size, that takes less time than compiling a test.
+
+
+class Cost(NamedTuple):
+    singular: bool = False  # P is, or the first of a batch, so the active-set method is no use.
+    # These hold only for a constant of the caller's `jit`. Outside one, all P share a program.
+    convex: bool = False
+    diagonal: bool = False
+
+    @classmethod
+    def of(cls, P: MatrixLike, maximize: bool, dtype: np.dtype) -> "Cost":
+        known = is_array(P) and is_known(P) and P.dtype.kind in "fiu" and P.ndim >= 2
+        if not (known and P.size and P.shape[-1] == P.shape[-2] <= _MOST_INSPECTED):
+            return cls()
+        given = np.asarray(P if P.ndim == 2 else P[(0,) * (P.ndim - 2)], dtype)
+        first = given.astype(float) * (-1 if maximize else 1)
+        if not np.isfinite(first).all():
+            return cls()
+        factor, failed = dpotrf(first / 2 + first.T / 2)
+        small = factor.diagonal() ** 2 <= tolerances.noise(given) * first.diagonal()
+        singular = bool(failed or small.any())
+        if not (is_staging() and P.ndim == 2 and np.array_equal(first, first.T)):
+            return cls(singular)
+        convex = bool(not failed or np.linalg.eigvalsh(first).min() >= 0)
+        return cls(singular, convex, np.array_equal(first, np.diag(first.diagonal())))
