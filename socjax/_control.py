@@ -41,5 +41,5 @@ def row(table: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(table, index, axis, False, allow_negative_indices=False)
 
 
-def put(table: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(table, value, index, 0, allow_negative_indices=False)
+def put(table: Array, index: Array, value: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(table, value, index, axis, allow_negative_indices=False)

@@ -18,7 +18,7 @@ SQUARE = np.r_[[[1.0, 1]], np.eye(2), -np.eye(2)]
 def in_square(P, c=(0.0, 0), tied=False):
     """Within ±100, and if `tied` with x₀ + x₁ = 0."""
     A, b = SQUARE * np.r_[tied, 1, 1, 1, 1][:, None], np.r_[0, np.full(4, 100.0)]
-    return sj.solve(sj.ConeProgram(P, np.array(c), A, b, sj.Cones(zero=1, nonneg=4)), FIRST)
+    return sj.solve(sj.ConeProgram(P, np.array(c), A, b, sj.Cones(zero=1, nonneg=4)))
 
 
 @pytest.mark.parametrize("side", [np.triu, np.tril])
@@ -41,6 +41,10 @@ def test_a_nearly_convex_cost_is_solved_only_at_a_minimum(excess, tied):
     assert_allclose(corner.x, [-100, 100], atol=1e-6)
 
 
+def test_a_cost_of_integers_has_no_rounding_to_excuse_its_saddle():
+    assert in_square(1e6 * np.ones((2, 2)) - np.eye(2)).status == INVALID
+
+
 def test_small_roots_of_functions_and_near_misses():
     def fn(x, a):
         return a[0] * (x - a[1]) ** 2 + a[2] * x + a[3]
@@ -56,10 +60,12 @@ def test_small_roots_of_functions_and_near_misses():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_function_that_fades_has_no_root_and_a_hinge_has(dtype):
     def fn(x, weights):
-        return weights @ jnp.stack([jnp.exp(-x * x), 1 - jnp.tanh(x), jnp.maximum(1 - x, 0) ** 2])
+        fading = jnp.exp(-x * x), 1 - jnp.tanh(x), x * jnp.exp(-x)
+        return weights @ jnp.stack([*fading, jnp.maximum(1 - x, 0) ** 2, 0 * x])
 
-    problems = sj.SOCCP(fn, sj.Cones(free=1), np.eye(3, dtype=dtype))
-    assert sj.solve_batch(problems, FIRST, init=np.full(1, 1e3)).success.tolist() == [0, 0, 1]
+    problems = sj.SOCCP(fn, sj.Cones(free=1), np.eye(5, dtype=dtype))
+    found = sj.solve_batch(problems, FIRST, init=np.full(1, 1e3))
+    assert found.success.tolist() == [0, 0, 0, 1, 1]
 
 
 @pytest.mark.parametrize("dtype, X", [("float32", 1e6), ("float64", 1e10)])
@@ -94,6 +100,30 @@ def test_a_derivative_rule_is_seen_with_what_it_captures_now(kind, compilations)
     assert not compilations
     target = np.array([5.0, 7])
     assert_allclose(solve(), [5, 7], atol=1e-7)
+
+
+def test_a_rule_is_seen_on_a_function_of_jaxs_own():
+    def slope(gain):
+        rounded = jax.custom_jvp(jnp.floor)
+        rounded.defjvps(lambda dx, *_: gain * dx)
+
+        def root(a):
+            return sj.solve(sj.SOCCP(lambda x, a: x - rounded(a), sj.Cones(free=1), a), FIRST).x[0]
+
+        return jax.grad(root)(np.array([0.7]))
+
+    assert_allclose([slope(1.0), slope(5.0)], [[1], [5]], rtol=1e-6)
+
+
+def test_smoothing_leaves_out_a_matrix_that_is_always_singular():
+    def corner(c):
+        A, cones = np.r_[np.eye(1, 3), -np.eye(3)], sj.Cones(zero=1, psd=(2,))
+        found = sj.solve(sj.ConeProgram(None, c, A, np.zeros(4), cones), smoothing=0.3)
+        return found.x[2], found
+
+    slopes, found = jax.grad(corner, has_aux=True)(np.eye(3)[2])
+    assert found.success
+    assert_allclose([found.x, slopes], 0, atol=1e-7)
 
 
 @pytest.mark.parametrize("dtype, atol", [("float32", 1e-3), ("float64", 1e-7)])

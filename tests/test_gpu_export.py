@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from reference import K3
 
 import socjax as sj
+from socjax._jax import opaque
 
 SOLVERS = "Auto SmoothingNewton InteriorPoint RegularizedNewton MeritNewton SemismoothNewton"
 SOLVERS += " YFDescent FBDescent MeritMinimizer BlockSOR BlockJacobi"
@@ -66,3 +67,30 @@ def test_a_gpu_factors_a_whole_batch_at_once_and_a_cpu_does_not(kind):
     q, whole = np.ones((777, 3), "float32"), "777x3x4xf32" if kind == "function" else "3x3x777xf32"
     assert whole in for_cuda(run, q)
     assert whole not in jax.jit(run).trace(q).lower(lowering_platforms=("cpu",)).as_text()
+
+
+@pytest.mark.parametrize("name", ["dense", "sparse", "pivots", "contact"])
+def test_an_accelerators_plan_gives_the_same_answers_and_gradients(name, monkeypatch):
+    rng = np.random.default_rng(0)
+    A = sp.csr_array(np.r_[np.ones((1, 3)), -np.eye(3), np.zeros((1, 3)), np.eye(2, 3)])
+    b = np.array([1.0, 0, 0, 0, 0.6, 0, 0])
+
+    def total(q):
+        if name == "contact":
+            problem = sj.FrictionalContact(np.eye(3) + 0.3, q, 0.5)
+        else:
+            rows, cones = (4, {}) if name == "pivots" else (7, {"soc": (3,)})
+            cones = sj.Cones(zero=1, nonneg=3, **cones)
+            problem = sj.ConeProgram(sp.eye_array(3), q, A[:rows], b[:rows], cones)
+        found = sj.solve_batch(problem, linear_solver="sparse" if name == "sparse" else "dense")
+        return found.x[:, 0].sum(), (found.x, found.success)
+
+    q = rng.normal(size=(20, 3))
+    right = jax.jit(jax.grad(total, has_aux=True))(q)
+    run = opaque._run
+    monkeypatch.setattr(opaque, "_run", lambda *a, cpu, **rest: run(*a, cpu=False, **rest))
+    other = jax.jit(jax.grad(total, has_aux=True))
+    assert "xla_cpu_small_call" not in other.lower(q).as_text()
+    slopes, (x, success) = other(q)
+    assert success.all()
+    np.testing.assert_allclose([slopes, x], [right[0], right[1][0]], atol=1e-6)

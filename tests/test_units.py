@@ -15,6 +15,7 @@ import socjax as sj
 COUNT, N = 11, 8
 CONES = sj.Cones(free=1, nonneg=4, soc=(3,))
 ROWS = sj.Cones(zero=1, nonneg=3, soc=(3,))
+WITH_MATRIX = sj.Cones(nonneg=2, psd=(3,))
 CURVED = sj.Cones(psd=(3,), exp=1, power=(0.3,))
 precisions = pytest.mark.parametrize(
     "dtype, octaves, atol", [("float32", 8, 5e-3), ("float64", 12, 1e-6)]
@@ -68,6 +69,12 @@ FAMILIES = {
         monotone,
         lambda R, C, M, q: sj.AffineSOCCP(R[:, None] * M * C[None], R * q, CONES),
     ),
+    "curved affine": (
+        WITH_MATRIX,
+        WITH_MATRIX,
+        monotone,
+        lambda _, C, M, q: sj.AffineSOCCP(C[:, None] * M * C[None], C * q, WITH_MATRIX),
+    ),
     "function": (CONES, CONES, monotone, lambda R, C, M, q: sj.SOCCP(cubic, CONES, (M, q, R, C))),
     "box": (
         sj.Cones(free=N),
@@ -109,6 +116,17 @@ def test_units_change_no_status_answer_or_gradient(name, dtype, octaves, atol):
     assert not plain.any() and not status.any()
     assert_allclose(x, right, atol=atol)
     assert_allclose(slopes, right_slopes, atol=10 * atol)
+
+
+def test_a_function_whose_unknowns_are_all_small():
+    def total(q, C):
+        M = np.float32([[2, 1], [1, 2]])
+        found = sj.solve(sj.SOCCP(lambda x, a: M @ (a[1] * x) + a[0], sj.Cones(nonneg=2), (q, C)))
+        return C * found.x.sum()
+
+    units = np.float32(2 ** np.array([0, 12, 16, 20]))
+    slopes = jax.vmap(jax.grad(total), (None, 0))(np.float32([-1, -0.6]), units)
+    assert_allclose(slopes, -1 / 3, rtol=1e-3)
 
 
 SMALL = sj.Cones(zero=2, nonneg=4)

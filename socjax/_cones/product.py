@@ -144,7 +144,7 @@ class Product:
             raise ValueError(
                 f"the semidefinite (psd) cones are too large: their dense blocks have "
                 f"{self.block_entries:.1e} entries, and the limit is {MOST_BLOCK_ENTRIES:.1e}, "
-                "that of one matrix of order 124"
+                "that of one matrix of order 124; linear_solver='matrix_free' forms no such block"
             )
         found = [np.zeros((2, 0), np.int32)]
         for cone, start in zip(self.factors, self.starts, strict=False):

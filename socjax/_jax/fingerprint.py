@@ -1,7 +1,6 @@
 """What a traced program computes, as a key for compiled solves."""
 
 from collections.abc import Callable, Hashable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from socjax._jax.jaxprs import Atom, Equation, Jaxpr, Parameter
 from socjax._jax.pytrees import is_array
 
 _RULES = "custom_jvp_call", "custom_vjp_call"
-_JAX = str(Path(jax.__file__).parent / "_src")
 # A derivative of a program's solution takes the objective's second, and a Hessian its third.
 _ORDERS = 3
 
@@ -49,10 +47,10 @@ def fingerprint(jaxpr: Jaxpr, source: Hashable, orders: int = _ORDERS) -> Hashab
     def parameters(step: Equation) -> Hashable:
         if step.primitive.name not in _RULES:
             return tuple((name, parameter(value)) for name, value in sorted(step.params.items()))
-        # A rule is Python too, but tracing shows what it captures now. JAX's own capture nothing.
+        # A rule is Python too, but tracing shows what it captures now.
         primal = step.params["call_jaxpr"]
         place = jaxprs.opened(primal).debug_info.func_src_info
-        if _JAX in place or not orders:
+        if not orders:
             return parameter(primal), place
         try:
             return parameter(primal), parameter(_pullback(step), orders - 1)

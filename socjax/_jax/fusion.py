@@ -20,7 +20,7 @@ _VIEWS = frozenset(
 )
 # The cost of an entry, in additions.
 _COSTS = dict.fromkeys([*jaxprs.ELEMENTWISE, "jit", "reduce"], 1)
-_COSTS |= {"div": 6, "sqrt": 6, "rsqrt": 8, "exp": 12, "log": 12, "gather": 3}
+_COSTS |= {"select_n": 4, "div": 6, "sqrt": 6, "rsqrt": 8, "exp": 12, "log": 12, "gather": 3}
 _COSTS |= dict.fromkeys(["concatenate", "pad", "stack"], 100)
 # A value is stored if repeating it would cost this much, or if it costs this much and is shared.
 _REPEATED, _SHARED, _MOST_COPIES = 24, 16, 8

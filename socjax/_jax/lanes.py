@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from socjax._jax import jaxprs, reductions
+from socjax._control import put, row
+from socjax._jax import fusion, jaxprs, reductions
 from socjax._jax.jaxprs import Atom, Equation, Jaxpr
 from socjax._types import Tree
 
@@ -112,6 +113,9 @@ class Interpreter:
             return jaxprs.bind(equation, *operands)
         if equation.outvars and (found := self._with_lanes(equation, operands, flags)):
             return found
+        if name == "socjax_opaque" and self.cpu and not equation.params["maps"]:
+            if (program := equation.params["body"].serial) is not None:
+                return self._lane_by_lane(program, operands, flags, active)
         if active is not None and jaxprs.has_loop(equation):
             # A `vmap` runs it in every lane, and on the values of an idle one it might never end.
             source = jnp.where(
@@ -122,6 +126,30 @@ class Interpreter:
             ]
         axes = [-1 if flag else None for flag in flags]
         return jax.vmap(partial(jaxprs.bind, equation), axes, -1)(*operands)
+
+    def _lane_by_lane(
+        self, program: Jaxpr, operands: Values, flags: Flags, active: Array | None
+    ) -> Values:
+        assert (width := self.width) is not None
+        lanes, alone = lax.iota("int32", width), Interpreter(None, self.cpu)
+
+        def following(lane: Array) -> Array:
+            if active is None:
+                return lane + 1
+            later = jnp.where(active & (lanes > lane), lanes, width)
+            return reductions.reduce("reduce_min", later, (0,), self.cpu)
+
+        def of_lane(a: Array, lane: Array) -> Array:
+            return fusion.store(row(a, lane, a.ndim - 1)) if a.ndim > 2 else row(a, lane, a.ndim - 1)
+
+        def turn(carry: tuple[Array, Values]) -> tuple[Array, Values]:
+            lane, results = carry
+            own = [of_lane(a, lane) if f else a for a, f in zip(operands, flags, strict=True)]
+            pairs = zip(results, alone.run(program, own, None), strict=True)
+            return following(lane), [put(table, lane, a, table.ndim - 1) for table, a in pairs]
+
+        blank = [jnp.zeros((*a.shape, width), a.dtype) for a in program.out_avals]
+        return lax.while_loop(lambda c: c[0] < width, turn, (following(jnp.int32(-1)), blank))[1]
 
     def _with_lanes(self, equation: Equation, operands: Values, flags: Flags) -> Values | None:
         """The rules that keep the lanes last."""

@@ -54,7 +54,12 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def triangular_solve(matrix: Array, rhs: Array, **options: bool) -> Array:
-    solve = partial(lax.linalg.triangular_solve, left_side=True, **options)
+    """Row-major columns are column-major rows, so LAPACK solves for those, from the right."""
+    options["transpose_a"] = not options.get("transpose_a", False)
+
+    def solve(matrix: Array, columns: Array) -> Array:
+        return lax.linalg.triangular_solve(matrix, columns.T, left_side=False, **options).T
+
     return in_groups(solve, matrix, rhs[:, None] if rhs.ndim == 1 else rhs).reshape(rhs.shape)
 
 

@@ -27,7 +27,7 @@ _MOST_ENTRIES = 2**22  # A larger result is better shared among threads.
 _MOST_PRODUCT = 2**12
 # The operations of a function. Nothing fuses across a call, so too few are better left as they
 # are; and LLVM's time grows faster than a function does, above all inside loops.
-_FEWEST, _MOST, _MOST_IN_LOOP = 12, 1000, 200
+_FEWEST, _MOST, _MOST_IN_LOOP = 12, 1000, 300
 
 Sizes = Callable[[Equation], float]
 

@@ -70,6 +70,12 @@ class _Body:
         limited = width and self.chunking and not (self.chunking.in_lanes and self.chunking.cpu > 1)
         return None if limited or self.repeated else self.program
 
+    @property
+    def serial(self) -> Jaxpr | None:
+        """The program, if a CPU runs it once on one problem after another."""
+        wanted = self.chunking and self.chunking.cpu == 1 and self.chunking.in_lanes
+        return self.program if wanted and not self.repeated else None
+
 
 def _call(fn: Callable[..., Tree], args: PyTree, chunking: Chunking | None, carried: int) -> Tree:
     leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, args))

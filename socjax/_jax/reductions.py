@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from socjax._jax import fusion
 from socjax._jax.jaxprs import Equation
 
 _UNROLLED = 32  # XLA unrolls a reduction of up to this length.
 _MOST_ENTRIES = 2**22  # The library and its threads are faster on more.
 # The multiply-adds of one problem's product up to which a library call costs more than it saves:
-# with no lanes, with lanes in one factor, and with lanes in both.
+# for a vector with no lanes, for a matrix or with lanes in one factor, and with lanes in both.
 _MOST_WORK = 400, 4_000, 100_000
 
 _PLAIN: dict[str, Callable[[Array, Array], Array]] = {
@@ -26,7 +27,6 @@ _PLAIN: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_or": lambda a, b: lax.select(a, a, b),
     "reduce_and": lambda a, b: lax.select(a, b, a),
 }
-_SWAPPED = {name: lambda a, b, op=op: op(b, a) for name, op in _PLAIN.items()}
 _NEUTRAL = dict(zip(_PLAIN, (0, -np.inf, np.inf, False, True), strict=True))
 NAMES = frozenset(_PLAIN)
 _NUMBERS = "float32", "float64", "int32", "int64"
@@ -43,26 +43,25 @@ def reduce(name: str, a: Array, axes: Sequence[int], cpu: bool) -> Array:
     return a
 
 
-def _along(name: str, a: Array, axis: int, swapped: bool = False) -> Array:
-    """XLA would merge nested reductions again, unless their operands are `swapped`."""
+def _along(name: str, a: Array, axis: int) -> Array:
     size = a.shape[axis]
     if size == 1:
         return lax.squeeze(a, (axis,))
     if size <= _UNROLLED:
-        op = _SWAPPED[name] if swapped else _PLAIN[name]
         neutral = _NEUTRAL[name]
         if a.dtype.kind == "i" and neutral:
             neutral = np.iinfo(a.dtype).max if neutral > 0 else np.iinfo(a.dtype).min
-        return lax.reduce(a, np.array(neutral, a.dtype), op, (axis,))
-    fewest = -(-size // _UNROLLED)
-    groups = next((k for k in range(fewest, size // 4 + 1) if size % k == 0), fewest)
-    most = size // groups * groups
-    shape = (*a.shape[:axis], groups, size // groups, *a.shape[axis + 1 :])
-    grouped = lax.slice_in_dim(a, 0, most, axis=axis).reshape(shape)
-    found = _along(name, _along(name, grouped, axis + 1, swapped), axis, not swapped)
-    if most == size:
+        return lax.reduce(a, np.array(neutral, a.dtype), _PLAIN[name], (axis,))
+    # Only an innermost loop is vectorised. So partial results are stored, and then reduced.
+    most = min(_UNROLLED, size // 4)
+    terms = next((k for k in range(most, most // 4, -1) if size % k == 0), most)
+    whole = size // terms * terms
+    shape = (*a.shape[:axis], terms, size // terms, *a.shape[axis + 1 :])
+    grouped = lax.slice_in_dim(a, 0, whole, axis=axis).reshape(shape)
+    found = _along(name, fusion.store(_along(name, grouped, axis)), axis)
+    if whole == size:
         return found
-    return _PLAIN[name](found, _along(name, lax.slice_in_dim(a, most, size, axis=axis), axis))
+    return _PLAIN[name](found, _along(name, lax.slice_in_dim(a, whole, size, axis=axis), axis))
 
 
 def product(equation: Equation, operands: Sequence[Array], cpu: bool) -> list[Array] | None:
@@ -72,7 +71,8 @@ def product(equation: Equation, operands: Sequence[Array], cpu: bool) -> list[Ar
     lengths = [avals[0].shape[axis] for axis in summed[0]]
     lanes = [np.shape(a)[aval.ndim :] for a, aval in zip(operands, avals, strict=True)]
     varying = sum(map(len, lanes))
-    if result.size * math.prod(lengths) > _MOST_WORK[varying] or not (cpu or varying):
+    most = _MOST_WORK[max(varying, result.ndim > 1)]
+    if result.size * math.prod(lengths) > most or not (cpu or varying):
         return None
     if any(aval.dtype != result.dtype for aval in avals) or result.dtype not in (
         "float32",
@@ -83,6 +83,10 @@ def product(equation: Equation, operands: Sequence[Array], cpu: bool) -> list[Ar
     # The terms have the axes of the result, then those of the sum, then the lanes.
     shape, factors, free = (*result.shape, *lengths, *max(lanes)), [], len(paired[0])
     for a, aval, own_sum, own_pairs in zip(operands, avals, summed, paired, strict=True):
+        if not varying and result.ndim > 1 and aval.ndim == 2 and len(own_sum) == 1:
+            # Each term is then a whole row, next to each other in memory.
+            a = jnp.moveaxis(a, own_sum[0], 0)
+            a = jnp.moveaxis(fusion.store(a.ravel()).reshape(a.shape), 0, own_sum[0])
         others = [axis for axis in range(aval.ndim) if axis not in (*own_sum, *own_pairs)]
         order = (*own_pairs, *others, *own_sum, *range(aval.ndim, np.ndim(a)))
         places = (*range(len(own_pairs)), *range(free, free + len(others)))

@@ -31,17 +31,31 @@ def is_triangle(matrix: Matrix) -> Flag:
     An entry as small as a finite difference's does not count."""
     if matrix.is_diagonal:
         return False
+    if isinstance(matrix, Dense) and matrix.shape[0] > _SMALL:
+        # One at a time, so that it stays in the cache.
+        alone = Chunking.of(matrix.data.size, vectorised=False)
+        return opaque_call(_is_triangle, lax.stop_gradient(matrix), chunking=alone)
+    return _is_triangle(matrix)
+
+
+def _is_triangle(matrix: Matrix) -> Array:
     factors = lax.rsqrt(positive_or(jnp.abs(matrix.diagonal()), 1))
-    unit = Triplets.of(matrix.scaled(factors, factors))
-    sides = jnp.stack([unit.rows < unit.cols, unit.rows > unit.cols])
-    upper, lower = jnp.where(sides, jnp.abs(unit.data), 0).max(1, initial=0)
+    unit = matrix.scaled(factors, factors)
+    if isinstance(unit, Dense):
+        rows, cols = (lax.broadcasted_iota(jnp.int32, unit.shape, axis) for axis in (0, 1))
+    else:
+        rows, cols = (unit := Triplets.of(unit)).rows, unit.cols
+    sides = (jnp.where(side, jnp.abs(unit.data), 0) for side in (rows < cols, rows > cols))
+    upper, lower = (side.max(0, initial=0).max() for side in sides)
     return (jnp.minimum(upper, lower) == 0) & (upper + lower > PRINTED)
 
 
-def rounding(matrix: Matrix) -> Array:
+def rounding_allowance(matrix: Matrix) -> Array:
     """How indefinite a unit diagonal's matrix may be from being computed, in float32 if it was."""
     data = matrix.data
-    single = (data == lax.reduce_precision(data, 8, 23)).all()
+    # Rounded data fills the digits of a float32, and exact data such as integers does not.
+    fits, loosely = ((data == lax.reduce_precision(data, 8, bits)).all() for bits in (23, 20))
+    single = fits & ~loosely
     eps = jnp.where(single, float(np.finfo(np.float32).eps), epsilon(data)).astype(data.dtype)
     return jnp.minimum(4 * matrix.shape[0] * eps, PRINTED)
 

@@ -25,13 +25,15 @@ def column_factors(
     ones = jnp.ones(magnitudes.shape[1], magnitudes.data.dtype)
     total = columns.total if columns else lambda v: v
     A = magnitudes.scaled(1 / positive_or(magnitudes.reduce(jnp.maximum, ones), 1), ones)
-    A = A.map(lambda a: jnp.where(a > epsilon(a), jnp.sqrt(jnp.sqrt(a)), 0)).ready()
+    A, dtype = A.map(_fourth_root).ready(), ones.dtype
+    ones = ones.astype(A.data.dtype)
     of_rows = A.map(jnp.sign) @ ones
     couples = rows.is_curved | (of_rows > 1)
     of_rows = jnp.where(couples, rows.total(of_rows), 0)
     of_columns = total(A.T.map(jnp.sign) @ couples.astype(ones.dtype))
     if cost is not None:
-        cost, of_columns = jnp.sqrt(jnp.sqrt(cost)), of_columns + jnp.sign(cost)
+        cost = jnp.sqrt(jnp.sqrt(cost)).astype(ones.dtype)
+        of_columns += jnp.sign(cost)
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, col, _ = carry
@@ -42,8 +44,13 @@ def column_factors(
         return count + 1, new, largest(new / col - 1) > _SETTLED
 
     start = jnp.int32(0), ones, jnp.bool_(True)
-    col = lax.while_loop(lambda c: (c[0] < _MOST_SWEEPS) & c[2], sweep, start)[1] ** 4
+    col = lax.while_loop(lambda c: (c[0] < _MOST_SWEEPS) & c[2], sweep, start)[1].astype(dtype) ** 4
     return jnp.where(largest(jnp.maximum(col, 1 / col)) > _PLAUSIBLE, col, 1), couples
+
+
+def _fourth_root(a: Array) -> Array:
+    """Of entries up to 1. Single precision is ample, and twice as fast."""
+    return jnp.sqrt(jnp.sqrt(jnp.where(a > epsilon(a), a, 0).astype(jnp.float32)))
 
 
 def row_peaks(magnitudes: Matrix, rows: Product, col: Array) -> Array:

@@ -4,7 +4,6 @@ The rule is Goldfarb and Idnani's (1983): raise the y of the most negative s unt
 drop on the way each active y that falls to 0. It ends if G is symmetric and semidefinite.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,105 +12,97 @@ from jax import Array, lax
 
 from socjax import _tolerances as tolerances
 from socjax._control import row
-from socjax._jax.chunks import Chunking
-from socjax._jax.opaque import opaque_call
 from socjax._linalg.operators import Dense
-from socjax._numerics import epsilon, matmul
+from socjax._numerics import epsilon
 
 _NONE = -1
 
 
-class Tableau(NamedTuple):
-    """A change of the basic variables is `matrix` times one of the others. Where an entry is
-    active its y is basic, and elsewhere its s."""
-
-    matrix: Array
-    active: Array
-    guessed: Array  # entries that are still to be made active, whatever the signs
+class Basis(NamedTuple):
+    active: Array  # where y is basic; elsewhere s is
     driver: Array  # the entry whose y is being raised
-    blocked: Array  # whether nothing stopped that y, or the numbers are not finite
 
     @classmethod
-    def of(cls, G: Array, guessed: Array) -> "Tableau":
-        """G must have a diagonal of about 1."""
-        return cls(G, jnp.zeros_like(guessed), guessed, jnp.int32(_NONE), jnp.bool_(False))
-
-    def exchanged(self, k: Array, basic: Array) -> tuple["Tableau", Array]:
-        """After a pivot on entry k, unless that is _NONE."""
-        line, column = row(self.matrix, k), row(self.matrix, k, 1)
-        here = lax.iota(k.dtype, len(basic)) == k
-        left = jnp.where(here, 1, column) * jnp.where(k != _NONE, 1 / row(line, k), 0)
-        kept = (~here).astype(basic.dtype)
-        matrix = kept[:, None] * kept * self.matrix + left[:, None] * jnp.where(here, 1, -line)
-        basic = kept * basic - left * row(basic, k)
-        return self._replace(matrix=matrix, active=self.active ^ here), basic
+    def guess(cls, active: Array) -> "Basis":
+        return cls(active, jnp.int32(_NONE))
 
 
 class Pivoted(NamedTuple):
-    tableau: Tableau
-    basic: Array
+    y: Array
+    basis: Basis
     count: Array
+    blocked: Array  # whether nothing stopped a y, or the numbers are not finite
+    degenerate: Array  # whether another solution might have more positive entries in y
 
-    @property
-    def y(self) -> Array:
-        return jnp.where(self.tableau.active, self.basic, 0)
 
-    def is_degenerate(self, terms: Array, free: np.ndarray) -> Array:
-        """Whether it has ended where other multipliers might be positive in more entries."""
-        matrix, active, _, driver, _ = self.tableau
-        weak = (jnp.abs(self.basic) <= 8 * tolerances.kink(terms) * terms) & ~free
-        independent = active | (Dense(matrix).diagonal() > _least_pivot(terms))
-        return (driver == _NONE) & (weak & independent).any() & (weak.sum(dtype=terms.dtype) > 1)
+class _Tableau(NamedTuple):
+    """A change of the basic variables is `matrix` times one of the others."""
+
+    matrix: Array
+    basic: Array
+    active: Array
+
+    def exchanged(self, here: Array, k: Array) -> "_Tableau":
+        """After a pivot on entry k, unless that is _NONE. `here` marks it."""
+        line, column = row(self.matrix, k), row(self.matrix, k, 1)
+        left = jnp.where(here, 1, column) * jnp.where(k != _NONE, 1 / row(line, k), 0)
+        kept = (~here).astype(line.dtype)
+        matrix = kept[:, None] * kept * self.matrix + left[:, None] * jnp.where(here, 1, -line)
+        return _Tableau(matrix, kept * self.basic - left * row(self.basic, k), self.active ^ here)
+
+
+class _Loop(NamedTuple):
+    tableau: _Tableau
+    guessed: Array  # entries that are still to be made active, whatever the signs
+    driver: Array
+    count: Array
+    blocked: Array
 
 
 def pivoted(
-    tableau: Tableau, y: Array, s: Array, terms: Array, free: np.ndarray, most: Array
+    G: Array, y: Array, s: Array, basis: Basis, terms: Array, most: Array, free: np.ndarray
 ) -> Pivoted:
-    """From a pair with s = G·y + w, until no basic variable is negative beside the rounding of its
-    `terms`, or for `most` pivots besides the guessed. A `free` entry must be among those."""
-    others = jnp.where(tableau.active, s, y)
-    basic = jnp.where(tableau.active, y, s) - matmul(tableau.matrix, others)
-    # The rows that a pivot needs differ between problems, so a CPU takes one at a time.
-    chunking = Chunking.of(tableau.matrix.size, vectorised=False)
-    operands = tableau, basic, tolerances.rounding(y) * terms, most
-    return opaque_call(partial(_pivoted, free), *operands, chunking=chunking)
+    """Pivot until no basic variable is negative beside the rounding of its `terms`.
 
+    G has a diagonal of about 1, and s is that of y, which is 0 outside the basis. Making that basis
+    does not count among the `most` pivots. The y of a `free` entry has any sign, and is in it.
+    """
+    index, zero = lax.iota("int32", len(y)), epsilon(y) ** 0.75
+    noise, large = tolerances.rounding(y) * terms, float(jnp.finfo(y.dtype).max) ** 0.5
+    # Guesses come first, then a driver that was interrupted, and then any negative y.
+    first = np.where(free, 4 * large, 3 * large).astype(y.dtype)
+    resumed = jnp.where(index == basis.driver, 2 * large, 1).astype(y.dtype)
 
-def _least_pivot(like: Array) -> float:
-    return epsilon(like) ** 0.75
+    def most_urgent(tableau: _Tableau, guessed: Array) -> Array:
+        _, basic, active = tableau
+        shortfall = jnp.where(active, large, jnp.where(resumed > 1, resumed, -basic))
+        return _largest(jnp.where(guessed, first, jnp.where((basic < -noise) & ~free, shortfall, 0)))
 
+    def going(now: _Loop) -> Array:
+        allowed = (now.count < most) | row(now.guessed, now.driver)
+        return (now.driver != _NONE) & ~now.blocked & allowed
 
-def _pivoted(free: np.ndarray, tableau: Tableau, basic: Array, noise: Array, most: Array) -> Pivoted:
-    index, zero = lax.iota("int32", len(basic)), _least_pivot(basic)
-    large = float(jnp.finfo(basic.dtype).max) ** 0.5
-
-    def with_driver(tableau: Tableau, basic: Array) -> Tableau:
-        """Guesses come first, and then the negative y that a wrong guess leaves."""
-        shortfall = jnp.where((basic < -noise) & ~free, jnp.where(tableau.active, large, -basic), 0)
-        new = _largest(jnp.where(tableau.guessed, (2 + free.astype(basic.dtype)) * large, shortfall))
-        return tableau._replace(driver=jnp.where(tableau.driver == _NONE, new, tableau.driver))
-
-    def going(now: Pivoted) -> Array:
-        _, _, guessed, driver, blocked = now.tableau
-        return (driver != _NONE) & ~blocked & ((now.count < most) | row(guessed, driver))
-
-    def pivot(now: Pivoted) -> Pivoted:
-        tableau, basic, count = now
-        p, active = tableau.driver, tableau.active
-        slope, guessed = row(tableau.matrix, p, 1), row(tableau.guessed, p)
+    def pivot(now: _Loop) -> _Loop:
+        (matrix, basic, active), p = now.tableau, now.driver
+        slope, is_guess = row(matrix, p, 1), row(now.guessed, p)
         # The ratio test. An s that depends on the active ones has no slope in its own y.
-        stops = jnp.where(index == p, slope > zero, active & ~free & (slope < -zero))
-        stops &= (index == p) | ~(guessed | row(active, p))
+        falls = active & ~free & (slope < -zero) & ~(is_guess | row(active, p))
+        stops = jnp.where(index == p, slope > zero, falls)
         k = _largest(jnp.where(stops, jnp.abs(slope / basic), 0))
-        tableau, basic = tableau.exchanged(k, basic)
-        tableau = tableau._replace(
-            guessed=tableau.guessed & (index != p),
-            driver=jnp.where((k == p) | guessed, _NONE, p),
-            blocked=(k == _NONE) & ~guessed,
-        )
-        return Pivoted(with_driver(tableau, basic), basic, count + ~guessed)
+        tableau = now.tableau.exchanged(index == k, k)
+        tableau = tableau._replace(basic=tableau.basic + jnp.where((index == k) & is_guess, y, 0))
+        guessed = now.guessed & (index != p)
+        driver = jnp.where((k == p) | is_guess, most_urgent(tableau, guessed), p)
+        return _Loop(tableau, guessed, driver, now.count + ~is_guess, (k == _NONE) & ~is_guess)
 
-    return lax.while_loop(going, pivot, Pivoted(with_driver(tableau, basic), basic, jnp.int32(0)))
+    start = _Tableau(G, s, jnp.zeros_like(basis.active))
+    loop = _Loop(start, basis.active, most_urgent(start, basis.active), jnp.int32(0), jnp.bool_(False))
+    (matrix, basic, active), _, driver, count, blocked = lax.while_loop(going, pivot, loop)
+
+    weak = (jnp.abs(basic) <= 8 * tolerances.kink(y) * terms) & ~free
+    independent = active | (Dense(matrix).diagonal() > zero)
+    degenerate = (driver == _NONE) & (weak & independent).any() & (weak.sum(dtype="int32") > 1)
+    return Pivoted(jnp.where(active, basic, 0), Basis(active, driver), count, blocked, degenerate)
 
 
 def _largest(values: Array) -> Array:

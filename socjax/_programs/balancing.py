@@ -58,8 +58,11 @@ class Balancing(NamedTuple):
         effect = jnp.maximum(A.map(jnp.abs).T.reduce(jnp.maximum, weights), 1 / col[:n])
         T = T._replace(row=T.row * guess)
         moved = Balancing(jnp.maximum(jnp.abs(x), 1 / effect), T, guess, plain_units)
-        plain = Balancing.plain(cones, n, guess)._replace(plain_units=plain_units)
-        return select(moved.is_far_from(plain, BALANCED), moved, plain)
+        return select(moved.is_far_from(moved.undone(), BALANCED), moved, moved.undone())
+
+    def undone(self) -> "Balancing":
+        plain = Balancing.plain(self.of_cones.cones, len(self.col), self.guess)
+        return plain._replace(plain_units=self.plain_units)
 
     def is_far_from(self, other: "Balancing", factor: float = UNBALANCED) -> Array:
         ratios = self.of_cones.row / other.of_cones.row

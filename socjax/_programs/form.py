@@ -147,7 +147,7 @@ class ProgramForm(Form):
 
     def _curves_down(self, P: Matrix, x: Array, units: Equilibration) -> Array:
         A, (col, row, *_), n = self.kkt.A, units, self.n
-        allowance = convexity.rounding(P)
+        allowance = convexity.rounding_allowance(P)
         doubtful = ~convexity.is_semidefinite(P, self.linear_solver, allowance)
         cones, margins = self.constraints, convexity.margins(P, allowance)
         active = cones.is_equality | (cones.peak((x / col)[n:]) > tolerances.noise(x))
@@ -247,14 +247,20 @@ class ProgramForm(Form):
         (x, residual, _), units, (status, ray) = progress.best, progress.units, progress.proof
         if units.is_final:
             return None
-        again = jnp.bool_(False)
-        if units.balancing is not None:
+        again, before = jnp.bool_(False), units.balancing
+        if before is not None:
             better = self._moved(x, units)
-            again = (residual < _ROUGH) & better.balancing.is_far_from(units.balancing)
+            again = (residual < _ROUGH) & better.balancing.is_far_from(before)
+            if units.tight is not None:
+                # Until the tight cones are known, a multiplier may be running away.
+                solved = residual <= tolerances.DEFAULT_TOL[self.dtype]
+                again &= solved | (status == FEASIBLE) | ~before.plain_units.any()
             units = select(again, better, units)
         if units.tight is not None:
             new = (status == FEASIBLE) & (self.product.peak(ray) > 0) & ~units.tight
-            again, units = again | new.any(), units._replace(tight=units.tight | new)
+            balancing = before and select(new.any(), before.undone(), units.balancing)
+            again |= new.any()
+            units = units._replace(balancing=balancing, tight=units.tight | new)
         return again, units
 
     def _moved(self, x: Array, units: Equilibration) -> Equilibration:

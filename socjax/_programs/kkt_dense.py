@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from socjax._cones.product import Product
@@ -57,7 +58,7 @@ class Reduced(KKTSolver):
         L = cholesky(top if P is None else top + cost_scale * P.to_dense(), repaired)
         if count:
             border = L.forward(rows[:count].T)
-            complement = jnp.diag(H.low_rank()[0][:count]) + matmul(border.T, border)
+            complement = np.eye(count, dtype=rows.dtype) * H.low_rank()[0][:count] + matmul(border.T, border)
             schur = cholesky(complement, repaired)
 
         def solve(rhs: Array, transpose: bool = False) -> Array:

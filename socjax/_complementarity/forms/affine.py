@@ -5,10 +5,11 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from socjax import _tolerances as tolerances
-from socjax._cones.balancing import UNBALANCED, Automorphism
+from socjax._cones.balancing import BALANCED, UNBALANCED, Automorphism
 from socjax._cones.product import Product
 from socjax._control import branch
 from socjax._core.form import Form, Start, given, given_or
@@ -74,16 +75,20 @@ class AffineForm(Form):
 
     def _balance(self) -> tuple[Array, Array, Array]:
         """The matrix's size, and factors of its rows and columns."""
-        cones = self.product
-        size, factors, lopsided = ruiz(cones, self.matrix, largest(self.offset))
+        cones, matrix, within = self.product, self.matrix, 1.0
+        if cones.needs_balance.any():
+            within = _within_cones(cones, matrix)
+            matrix = matrix.scaled(within, within)
+        size, factors, lopsided = ruiz(cones, matrix, largest(self.offset))
 
         def apart() -> tuple[Array, Array]:
-            magnitudes = self.matrix.scaled(factors / size, factors).map(jnp.abs)
+            magnitudes = matrix.scaled(factors / size, factors).map(jnp.abs)
             col = column_factors(magnitudes, cones, cones)[0]
             return factors / positive_or(row_peaks(magnitudes, cones, col), 1), factors * col
 
         # Equal factors keep a monotone matrix so, but they cannot undo the units of rows alone.
-        return size, *branch(lopsided, apart, lambda: (factors, factors))
+        row, col = branch(lopsided, apart, lambda: (factors, factors))
+        return size, within * row, within * col
 
     def equilibrated(self, x: Array, smoothing: Array | None, last: Equilibration) -> Self:
         size, row, col = self._balance()
@@ -167,6 +172,17 @@ class AffineForm(Form):
 def relative_error(error: Array, x: Array, offset: Array) -> Array:
     """‖error‖/‖offset‖, less the rounding in x, which bad units can make larger than any tol."""
     return jnp.maximum(norm(error) - 2 * epsilon(x) * norm(x), 0) / jnp.maximum(norm(offset), 1)
+
+
+def _within_cones(cones: Product, matrix: Unpatterned) -> Array:
+    """Factors that even out the entries of each semidefinite or power cone, and keep the cone."""
+    apart, ones = Product.of(0, cones.size, ()), jnp.ones(cones.size, matrix.data.dtype)
+    diagonal, (size, factors, _) = jnp.abs(matrix.diagonal()), ruiz(apart, matrix, ones[0])
+    # Ruiz's factors are not unique, so the diagonal is the better guide where it has no gap.
+    sizes = jnp.where(cones.peak(1 / diagonal) < jnp.inf, jnp.sqrt(diagonal / size), 1 / factors)
+    T = Automorphism.at(cones, ones, 2 * cones.peak(1 / sizes) * sizes, ones)
+    sheared = cones.peak(jnp.asarray(np.isin(np.arange(cones.size), cones.sheared), ones.dtype))
+    return T.only((sheared == 0) & (T.spread > BALANCED) & (T.spread < jnp.inf)).row
 
 
 def ruiz(cones: Product, matrix: Unpatterned, fallback: Array) -> tuple[Array, Array, Array]:

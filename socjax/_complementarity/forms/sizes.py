@@ -21,6 +21,7 @@ from socjax._numerics import epsilon, finite_or, irregular_phases, largest, posi
 from socjax._types import Scalar
 
 _MOST_HALVINGS = 64
+_FAR = 4  # A function that is 0 at 0 is not taken to have faded any nearer.
 
 
 class Sizes(NamedTuple):
@@ -91,11 +92,15 @@ def jacobian_sizes(
 def derivative_sizes(
     cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1
 ) -> Sizes:
-    """Those of the Jacobian if its columns are in mixed units, where true directions would
-    otherwise pass for null. Elsewhere a row that is flat must stay so."""
+    """Those of the Jacobian if its columns are in mixed units or all unknowns are small, where true
+    directions would otherwise pass for null or for kinks. Elsewhere a flat row must stay so."""
     # In the units of a large x, the other cones would all seem to be at kinks.
     exact = jacobian_sizes(cones, fn, x, most=1)
-    return select((exact.x != exact.x[:1]).any(), exact, working_sizes(cones, fn, x, unit))
+    mixed, share = (exact.x != exact.x[:1]).any(), largest(finite_or(fn(0 * x), jnp.inf) / exact.y)
+    small = (share > 0) & (share * exact.x.min(initial=1) < epsilon(x) ** 0.25) & ~mixed
+    share = jnp.where(small, share, 1)
+    exact = exact._replace(x=share * exact.x, y=share * exact.y)
+    return select(mixed | small, exact, working_sizes(cones, fn, x, unit))
 
 
 def residual_sizes(
@@ -109,7 +114,7 @@ def residual_sizes(
     values = in_turn(fn, x, x + jnp.concatenate([others, moves, -moves]))
     y, at_zero, wide, slight = values[:4]
     slopes = _two_sided(values[4:7] - y, y - values[7:]) / short
-    flat = (y == 0) & (wide == 0) & (at_zero != 0)
+    flat = (y == 0) & (wide == 0) & ((at_zero != 0) | (largest(x) > _FAR))
     changes = jnp.stack([wide - y, slopes[0], slopes[1:].max(0)])
     changes = jnp.maximum(finite_or(jnp.abs(changes), 0), finite_or(jnp.abs(y), 0))
     (wide, near, proportional), offset = cones.peak(changes.T).T, cones.peak(finite_or(at_zero, 0))
@@ -145,6 +150,7 @@ def _faded(fn: Callable[[Array], Array], x: Array, flat: Array, at_zero: Array) 
     def probe(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, low, high, _ = carry
         found = (high - low <= high / 16) | (count == _MOST_HALVINGS - 1)
+        found |= (high * largest(x) < _FAR / 2) & ~(flat & (at_zero != 0)).any()
         t = jnp.where(found, 0.9 * low, (low + high) / 2)
         y = jnp.where(flat, fn(t * x), 0)
         low, high = jnp.where(y.any(), t, low), jnp.where(y.any(), high, t)
@@ -153,7 +159,8 @@ def _faded(fn: Callable[[Array], Array], x: Array, flat: Array, at_zero: Array) 
     zero = jnp.zeros((), x.dtype)
     start: tuple[Array, ...] = jnp.int32(_MOST_HALVINGS) * ~flat.any(), zero, zero + 1, 0 * x
     y = lax.while_loop(lambda carry: carry[0] < _MOST_HALVINGS, probe, start)[3]
-    return jnp.where(jnp.abs(y) < epsilon(x) ** 0.8 * jnp.abs(at_zero), jnp.sign(y), 0)
+    least = positive_or(epsilon(x) ** 0.8 * jnp.abs(at_zero), float(jnp.finfo(x.dtype).tiny) ** 0.5)
+    return jnp.where(jnp.abs(y) < least, jnp.sign(y), 0)
 
 
 def balanced(method: Callable[..., Sizes], T: Automorphism | None) -> Callable[..., Sizes]:
