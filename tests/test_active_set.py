@@ -1,4 +1,4 @@
-"""Strictly convex QPs with linear constraints, whose first method pivots."""
+"""Strictly convex QPs and small LCPs, whose first method pivots."""
 
 import jax
 import jax.numpy as jnp
@@ -103,3 +103,17 @@ def test_a_cost_that_is_seen_to_be_singular_needs_no_rescue():
 
     for fn in least, jax.jit(least):
         assert_allclose(fn(jnp.array([1.0, -1])), [-1, 1], atol=1e-8)
+
+
+@pytest.mark.parametrize("skew", [0, 0.3])
+def test_an_lcp_takes_about_a_pivot_for_each_positive_entry(skew):
+    rng, cones = np.random.default_rng(0), sj.Cones(free=2, nonneg=10)
+    G, S, z = *rng.normal(size=(2, 70, 12, 12)) / 4, rng.normal(size=(70, 12))
+    M = G @ G.swapaxes(1, 2) + 0.01 * np.eye(12) + skew * (S - S.swapaxes(1, 2))
+    x = np.where(np.arange(12) < 2, z, np.maximum(z, 0))
+    problems = sj.AffineSOCCP(M, x - z - np.matvec(M, x), cones)
+    found = sj.solve_batch(problems)
+    assert_allclose(found.x, x, atol=1e-9)
+    extra = found.steps - (x[:, 2:] > 0).sum(1)
+    assert extra.min() >= 0 and np.median(extra) <= 2
+    assert sj.solve_batch(problems, init=2 * x).steps.max() == 1

@@ -2,9 +2,10 @@
 
 from socjax._complementarity.interior_point import InteriorPoint
 from socjax._complementarity.path_following import PathFollowing
+from socjax._complementarity.pivoting import Pivoting
 from socjax._complementarity.projection import MOST_ROUNDS, ProjectedSteps
 from socjax._complementarity.smoothing_newton import SmoothingNewton
-from socjax._core.stages import Method, Stage, best, default_start, start
+from socjax._core.stages import Method, Shortcut, Stage, best, default_start, start
 
 NEWTON = Stage(SmoothingNewton(), patience=12)
 # Where Newton's method stalls, x is often far out and badly centred.
@@ -17,6 +18,12 @@ def affine(cheap_projections: bool) -> Method:
     return Method(
         [*opening, NEWTON._replace(origin=best)], [INTERIOR, NEWTON, NEWTON, PATH, NEWTON]
     )
+
+
+def pivoting(size: int, warm: bool) -> Shortcut:
+    """Pivots are sure to end only on a symmetric matrix, so Newton's method always follows."""
+    leading = Pivoting(warm).leading(10 + 3 * size)
+    return Shortcut(leading, [leading, NEWTON._replace(origin=best)])
 
 
 def function() -> Method:

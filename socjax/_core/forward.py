@@ -48,7 +48,11 @@ class Forward:
     def only_pivots(self, defer: bool) -> bool:
         """Whether all that runs is the active-set method, which solves only convex programs."""
         plan = self.plan
-        return isinstance(plan, Method) and plan.first[-1].solver._pivots and (defer or not plan.rescue)
+        return (
+            isinstance(plan, Method)
+            and plan.first[-1].solver._pivots
+            and (defer or not plan.rescue)
+        )
 
     def start(self, settings: Settings, defer: bool) -> Progress:
         """Before anything has been evaluated."""

@@ -50,7 +50,12 @@ def follow(
 
         chunking = own[0].solver._chunking(task.form)
         if end == 1 and own[0].origin is zero and progress.units.is_final:
-            progress = opaque_call(partial(_once, turn, pending, own[0].applies is True), progress, task, chunking=chunking)
+            progress = opaque_call(
+                partial(_once, turn, pending, own[0].applies is True),
+                progress,
+                task,
+                chunking=chunking,
+            )
         else:
             progress = opaque_loop(turn, pending(progress, task), progress, task, chunking=chunking)
         task = task._replace(guess=None)

@@ -68,7 +68,7 @@ class Shortcut(NamedTuple):
     """A method that is faster than the general one, on the problems that it can solve."""
 
     leading: Stage  # before the general method, which is then a part of the rescue
-    alone: Stage
+    alone: Sequence[Stage]  # with no rescue
 
 
 class Method(NamedTuple):
@@ -83,7 +83,7 @@ class Method(NamedTuple):
         if self.shortcut is None:
             return self if rescue else Method(self.first)
         leading, alone = self.shortcut
-        return Method([leading], [*self.first, *self.rescue]) if rescue else Method([alone])
+        return Method([leading], [*self.first, *self.rescue]) if rescue else Method(alone)
 
 
 def following(stages: Sequence[Stage], progress: Progress, after: Array | int) -> Array:
@@ -92,7 +92,8 @@ def following(stages: Sequence[Stage], progress: Progress, after: Array | int) -
     number = jnp.int32(after + 1)
     for k, stage in enumerate(stages):
         if stage.when or stage.applies is not True:
-            number += (number == k) & ~(tests.get(stage.when, True) & jnp.asarray(stage.applies))
+            wanted = jnp.asarray(stage.applies) & (tests[stage.when] if stage.when else True)
+            number += (number == k) & ~wanted
     return number
 
 

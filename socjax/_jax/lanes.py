@@ -62,13 +62,17 @@ class Interpreter:
 
         return list(map(cast, values, atoms, flags))
 
-    def loop(self, test: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    def loop(
+        self, test: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree
+    ) -> Tree:
         """`lax.while_loop`. If a test reads one value, XLA's CPU compiler copies the whole body,
         many times, to try to count the turns. So there it reads two."""
         if not self.cpu:
             return lax.while_loop(test, body, carry)
         return lax.while_loop(
-            lambda c: test(c[0]) & (c[1] > 0), lambda c: (body(c[0]), c[1] + 1), (carry, np.uint32(1))
+            lambda c: test(c[0]) & (c[1] > 0),
+            lambda c: (body(c[0]), c[1] + 1),
+            (carry, np.uint32(1)),
         )[0]
 
     def any(self, active: Array) -> Array:
@@ -113,9 +117,9 @@ class Interpreter:
             return jaxprs.bind(equation, *operands)
         if equation.outvars and (found := self._with_lanes(equation, operands, flags)):
             return found
-        if name == "socjax_opaque" and self.cpu and not equation.params["maps"]:
-            if (program := equation.params["body"].serial) is not None:
-                return self._lane_by_lane(program, operands, flags, active)
+        plain_call = name == "socjax_opaque" and not equation.params["maps"]
+        if plain_call and self.cpu and (program := equation.params["body"].serial) is not None:
+            return self._lane_by_lane(program, operands, flags, active)
         if active is not None and jaxprs.has_loop(equation):
             # A `vmap` runs it in every lane, and on the values of an idle one it might never end.
             source = jnp.where(
@@ -130,7 +134,8 @@ class Interpreter:
     def _lane_by_lane(
         self, program: Jaxpr, operands: Values, flags: Flags, active: Array | None
     ) -> Values:
-        assert (width := self.width) is not None
+        width = self.width
+        assert width is not None
         lanes, alone = lax.iota("int32", width), Interpreter(None, self.cpu)
 
         def following(lane: Array) -> Array:
@@ -140,7 +145,9 @@ class Interpreter:
             return reductions.reduce("reduce_min", later, (0,), self.cpu)
 
         def of_lane(a: Array, lane: Array) -> Array:
-            return fusion.store(row(a, lane, a.ndim - 1)) if a.ndim > 2 else row(a, lane, a.ndim - 1)
+            return (
+                fusion.store(row(a, lane, a.ndim - 1)) if a.ndim > 2 else row(a, lane, a.ndim - 1)
+            )
 
         def turn(carry: tuple[Array, Values]) -> tuple[Array, Values]:
             lane, results = carry
@@ -254,7 +261,7 @@ class Interpreter:
         return found
 
     def _is_worth_skipping(self, branch: Jaxpr) -> bool:
-        """An accelerator must wait for a test, and in a whole batch some lane takes most branches."""
+        """An accelerator must wait for a test, and some lane of its batch takes most branches."""
         if any(e.effects or e.primitive.name in _HEAVY for e in jaxprs.walk(branch)):
             return True
         return self.cpu and len(branch.eqns) > _TRIVIAL

@@ -22,7 +22,9 @@ _SUPPORTED = jaxprs.ELEMENTWISE | frozenset(
     jit optimization_barrier pad reduce reshape rev slice split squeeze stack transpose unstack
     while xla_metadata_value""".split()  # noqa: SIM905
 )
-_DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
+_DTYPES = frozenset(
+    map(np.dtype, ("bool", "int32", "int64", "uint8", "uint32", "float32", "float64"))
+)
 _MOST_ENTRIES = 2**22  # A larger result is better shared among threads.
 _MOST_PRODUCT = 2**12
 # The operations of a function. Nothing fuses across a call, so too few are better left as they

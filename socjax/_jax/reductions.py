@@ -27,6 +27,7 @@ _PLAIN: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_or": lambda a, b: lax.select(a, a, b),
     "reduce_and": lambda a, b: lax.select(a, b, a),
 }
+_SWAPPED = {name: lambda a, b, op=op: op(b, a) for name, op in _PLAIN.items()}
 _NEUTRAL = dict(zip(_PLAIN, (0, -np.inf, np.inf, False, True), strict=True))
 NAMES = frozenset(_PLAIN)
 _NUMBERS = "float32", "float64", "int32", "int64"
@@ -43,7 +44,8 @@ def reduce(name: str, a: Array, axes: Sequence[int], cpu: bool) -> Array:
     return a
 
 
-def _along(name: str, a: Array, axis: int) -> Array:
+def _along(name: str, a: Array, axis: int, swapped: bool = False) -> Array:
+    """XLA would merge nested reductions again, unless their operands are `swapped`."""
     size = a.shape[axis]
     if size == 1:
         return lax.squeeze(a, (axis,))
@@ -51,14 +53,17 @@ def _along(name: str, a: Array, axis: int) -> Array:
         neutral = _NEUTRAL[name]
         if a.dtype.kind == "i" and neutral:
             neutral = np.iinfo(a.dtype).max if neutral > 0 else np.iinfo(a.dtype).min
-        return lax.reduce(a, np.array(neutral, a.dtype), _PLAIN[name], (axis,))
-    # Only an innermost loop is vectorised. So partial results are stored, and then reduced.
+        op = _SWAPPED[name] if swapped else _PLAIN[name]
+        return lax.reduce(a, np.array(neutral, a.dtype), op, (axis,))
     most = min(_UNROLLED, size // 4)
     terms = next((k for k in range(most, most // 4, -1) if size % k == 0), most)
     whole = size // terms * terms
     shape = (*a.shape[:axis], terms, size // terms, *a.shape[axis + 1 :])
     grouped = lax.slice_in_dim(a, 0, whole, axis=axis).reshape(shape)
-    found = _along(name, fusion.store(_along(name, grouped, axis)), axis)
+    parts = _along(name, grouped, axis, swapped)
+    # Only an innermost loop is vectorised, so long sums are worth a second kernel.
+    stores = size > 2 * _UNROLLED and a.dtype != bool
+    found = _along(name, fusion.store(parts) if stores else parts, axis, not swapped)
     if whole == size:
         return found
     return _PLAIN[name](found, _along(name, lax.slice_in_dim(a, whole, size, axis=axis), axis))

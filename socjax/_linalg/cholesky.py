@@ -1,4 +1,4 @@
-"""Cholesky's factorisation L·Lᵀ of a dense matrix: in plain loops if it is small, else by LAPACK."""
+"""Cholesky's factorisation L·Lᵀ of a dense matrix, in plain loops or by LAPACK."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -80,7 +80,8 @@ class Diagonal(NamedTuple):
     def forward(self, v: Array) -> Array:
         return (v.T * self.inverse).T
 
-    backward = forward
+    def backward(self, v: Array) -> Array:
+        return self.forward(v)
 
 
 Cholesky = InLoops | ByLapack | Diagonal

@@ -4,6 +4,8 @@ The rule is Goldfarb and Idnani's (1983): raise the y of the most negative s unt
 drop on the way each active y that falls to 0. It ends if G is symmetric and semidefinite.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ from jax import Array, lax
 
 from socjax import _tolerances as tolerances
 from socjax._control import row
+from socjax._jax.chunks import Chunking
+from socjax._jax.opaque import opaque_call
 from socjax._linalg.operators import Dense
 from socjax._numerics import epsilon
 
@@ -30,8 +34,8 @@ class Basis(NamedTuple):
 class Pivoted(NamedTuple):
     y: Array
     basis: Basis
-    count: Array
-    blocked: Array  # whether nothing stopped a y, or the numbers are not finite
+    pivots: Array
+    blocked: Array  # whether some s could not be brought to 0
     degenerate: Array  # whether another solution might have more positive entries in y
 
 
@@ -55,18 +59,38 @@ class _Loop(NamedTuple):
     tableau: _Tableau
     guessed: Array  # entries that are still to be made active, whatever the signs
     driver: Array
-    count: Array
+    pivots: Array
     blocked: Array
 
 
 def pivoted(
-    G: Array, y: Array, s: Array, basis: Basis, terms: Array, most: Array, free: np.ndarray
+    G: Callable[[], Array],
+    y: Array,
+    s: Array,
+    basis: Basis,
+    terms: Array,
+    most: Array,
+    free: np.ndarray,
 ) -> Pivoted:
     """Pivot until no basic variable is negative beside the rounding of its `terms`.
 
-    G has a diagonal of about 1, and s is that of y, which is 0 outside the basis. Making that basis
-    does not count among the `most` pivots. The y of a `free` entry has any sign, and is in it.
+    G() has a diagonal of about 1, and s is that of y, which is 0 outside the basis. Making that
+    basis does not count among the `most` pivots. A `free` entry's y has any sign, and is in it.
     """
+    # Problems differ in the rows that they pivot on, so a CPU takes one at a time.
+    alone = Chunking.of(len(y) ** 2, vectorised=False)
+    return opaque_call(partial(_pivoted, G, free), y, s, basis, terms, most, chunking=alone)
+
+
+def _pivoted(
+    G: Callable[[], Array],
+    free: np.ndarray,
+    y: Array,
+    s: Array,
+    basis: Basis,
+    terms: Array,
+    most: Array,
+) -> Pivoted:
     index, zero = lax.iota("int32", len(y)), epsilon(y) ** 0.75
     noise, large = tolerances.rounding(y) * terms, float(jnp.finfo(y.dtype).max) ** 0.5
     # Guesses come first, then a driver that was interrupted, and then any negative y.
@@ -76,10 +100,12 @@ def pivoted(
     def most_urgent(tableau: _Tableau, guessed: Array) -> Array:
         _, basic, active = tableau
         shortfall = jnp.where(active, large, jnp.where(resumed > 1, resumed, -basic))
-        return _largest(jnp.where(guessed, first, jnp.where((basic < -noise) & ~free, shortfall, 0)))
+        return _largest(
+            jnp.where(guessed, first, jnp.where((basic < -noise) & ~free, shortfall, 0))
+        )
 
     def going(now: _Loop) -> Array:
-        allowed = (now.count < most) | row(now.guessed, now.driver)
+        allowed = (now.pivots < most) | row(now.guessed, now.driver)
         return (now.driver != _NONE) & ~now.blocked & allowed
 
     def pivot(now: _Loop) -> _Loop:
@@ -93,24 +119,29 @@ def pivoted(
         tableau = tableau._replace(basic=tableau.basic + jnp.where((index == k) & is_guess, y, 0))
         guessed = now.guessed & (index != p)
         driver = jnp.where((k == p) | is_guess, most_urgent(tableau, guessed), p)
-        return _Loop(tableau, guessed, driver, now.count + ~is_guess, (k == _NONE) & ~is_guess)
+        return _Loop(tableau, guessed, driver, now.pivots + ~is_guess, (k == _NONE) & ~is_guess)
 
-    start = _Tableau(G, s, jnp.zeros_like(basis.active))
-    loop = _Loop(start, basis.active, most_urgent(start, basis.active), jnp.int32(0), jnp.bool_(False))
-    (matrix, basic, active), _, driver, count, blocked = lax.while_loop(going, pivot, loop)
+    start = _Tableau(G(), s, jnp.zeros_like(basis.active))
+    loop = _Loop(
+        start, basis.active, most_urgent(start, basis.active), jnp.int32(0), jnp.bool_(False)
+    )
+    (matrix, basic, active), _, driver, pivots, blocked = lax.while_loop(going, pivot, loop)
 
+    blocked |= (free & ~active & (jnp.abs(basic) > tolerances.noise(y) * terms)).any()
     weak = (jnp.abs(basic) <= 8 * tolerances.kink(y) * terms) & ~free
     independent = active | (Dense(matrix).diagonal() > zero)
     degenerate = (driver == _NONE) & (weak & independent).any() & (weak.sum(dtype="int32") > 1)
-    return Pivoted(jnp.where(active, basic, 0), Basis(active, driver), count, blocked, degenerate)
+    return Pivoted(jnp.where(active, basic, 0), Basis(active, driver), pivots, blocked, degenerate)
 
 
 def _largest(values: Array) -> Array:
-    """The place of the largest value, or _NONE if all are 0. None may be negative.
+    """The first place of the largest value, or _NONE if all are 0. None may be negative.
 
     Such floats are ordered as their bits are. With its place in the last bits of each, one maximum
     of integers does it, which a CPU can vectorise.
     """
     kind, mask = jnp.dtype(f"int{8 * values.dtype.itemsize}"), 2 ** len(values).bit_length() - 1
-    key = (lax.bitcast_convert_type(values, kind) & ~mask | lax.iota(kind, len(values))).max()
-    return jnp.where(key > mask, key & mask, _NONE).astype("int32")
+    key = (
+        lax.bitcast_convert_type(values, kind) & ~mask | mask - lax.iota(kind, len(values))
+    ).max()
+    return jnp.where(key > mask, ~key & mask, _NONE).astype("int32")

@@ -1,4 +1,4 @@
-"""The choice of a method and a KKT solver, from the `linear_solver` option and a program's structure."""
+"""The choice of a method and a KKT solver, from `linear_solver` and a program's structure."""
 
 from socjax._cones.product import MOST_BLOCK_ENTRIES, Product
 from socjax._linalg import choice as limits
@@ -11,8 +11,9 @@ from socjax._programs.kkt_large import HostLDL, MatrixFree
 from socjax._programs.kkt_sparse import SparseLDL
 
 # The active-set method is the faster up to this work for each unknown, and for each multiply-add of
-# a dense interior-point step; and only while its tableau stays in the cache.
-_PER_UNKNOWN, _PER_PRODUCT, _MOST_ROWS = 3000, 6, 256
+# a dense interior-point step.
+_PER_UNKNOWN, _PER_PRODUCT = 3000, 6
+_MOST_ROWS = 256  # A larger tableau leaves the cache.
 
 
 def suits_active_set(choice: str, kkt: KKT, cones: Product) -> bool:

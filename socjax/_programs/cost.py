@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from socjax import _tolerances as tolerances
 from socjax._core.inputs import is_known
 from socjax._jax.platform import is_staging
 from socjax._jax.pytrees import is_array
@@ -30,7 +29,7 @@ class Cost(NamedTuple):
         if not np.isfinite(first).all():
             return cls()
         factor, failed = dpotrf(first / 2 + first.T / 2)
-        small = factor.diagonal() ** 2 <= tolerances.noise(given) * first.diagonal()
+        small = factor.diagonal() ** 2 <= np.finfo(dtype).eps ** 0.5 * first.diagonal()
         singular = bool(failed or small.any())
         if not (is_staging() and P.ndim == 2 and np.array_equal(first, first.T)):
             return cls(singular)

@@ -10,8 +10,6 @@ from socjax._programs.active_set import ActiveSet
 from socjax._programs.form import Goal, ProgramForm
 from socjax._programs.interior_point import PrimalDual
 
-_INTERIOR_STEPS = 20  # enough for most programs
-
 
 def _has_guess(progress: Progress) -> Array:
     return progress.best.x.any()
@@ -31,11 +29,8 @@ def _may_be_unbounded(progress: Progress) -> Array:
 
 
 def active_set(form: ProgramForm, warm: bool) -> Shortcut:
-    rows = len(form.b)
-    alone = Stage(ActiveSet(warm), best if warm else zero, 10 + rows + 2 * min(rows, form.n))
-    # With few steps allowed, the interior-point method is the surer.
-    leading = alone._replace(solver=ActiveSet(warm, hands_on=True), spare=_INTERIOR_STEPS)
-    return Shortcut(leading._replace(applies=form.definite), alone)
+    solver, most = ActiveSet(warm), 10 + len(form.b) + 2 * min(len(form.b), form.n)
+    return Shortcut(solver.leading(most)._replace(applies=form.definite), [solver.alone(most)])
 
 
 def method(warm: bool, smoothed: bool) -> Method:

@@ -5,21 +5,18 @@ the second makes up the difference.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from socjax._cones.product import Product
-from socjax._control import for_range, put, row
-from socjax._jax import lapack
 from socjax._jax.chunks import Chunking
 from socjax._linalg.cholesky import MOST_IN_LOOPS, ByLapack, InLoops
 from socjax._linalg.ldl import repaired
 from socjax._linalg.operators import Dense, Matrix
 from socjax._linalg.solver import Solve
-from socjax._numerics import epsilon, matmul
+from socjax._numerics import matmul
 from socjax._programs.kkt import KKTSolver, KKTSystem
 
 
@@ -58,7 +55,9 @@ class Reduced(KKTSolver):
         L = cholesky(top if P is None else top + cost_scale * P.to_dense(), repaired)
         if count:
             border = L.forward(rows[:count].T)
-            complement = np.eye(count, dtype=rows.dtype) * H.low_rank()[0][:count] + matmul(border.T, border)
+            complement = np.eye(count, dtype=rows.dtype) * H.low_rank()[0][:count] + matmul(
+                border.T, border
+            )
             schur = cholesky(complement, repaired)
 
         def solve(rhs: Array, transpose: bool = False) -> Array:

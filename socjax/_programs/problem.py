@@ -13,8 +13,7 @@ from socjax._core import inputs
 from socjax._core.form import Form
 from socjax._core.problem import FunctionProblem, Problem, Signature
 from socjax._core.stages import Method
-from socjax._jax.platform import is_staging
-from socjax._jax.pytrees import STATIC, is_array, register
+from socjax._jax.pytrees import STATIC, register
 from socjax._linalg import choice, cholesky
 from socjax._linalg.convexity import is_triangle
 from socjax._linalg.operators import Patterned, symmetric_part
@@ -24,7 +23,7 @@ from socjax._programs.choice import kkt_solver, suits_active_set
 from socjax._programs.cost import Cost
 from socjax._programs.form import ProgramForm
 from socjax._programs.kkt import KKT
-from socjax._types import Function, MatrixLike, Numbers, PyTree
+from socjax._types import Flag, Function, MatrixLike, Numbers, PyTree
 
 
 @register
@@ -54,7 +53,7 @@ class ConeProgram(Problem):
 
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
         problem = replace(self, P=inputs.frozen(self.P), A=inputs.frozen(self.A))
-        known = {"_cost": Cost.of(self.P, self.maximize, dtype)}
+        known: PyTree = {"_cost": Cost.of(self.P, self.maximize, dtype)}
         return _Inspected(**vars(problem) | known)  # type: ignore[return-value]
 
     def _checked(self, dtype: np.dtype) -> Self:
@@ -84,7 +83,8 @@ class ConeProgram(Problem):
         given = given._replace(P=P if P is not None and P.data.size else None)
         stored = [inputs.patterned(M) for M in (self.P, self.A) if M is not None]
         pivots = not self._cost.singular and suits_active_set(linear_solver, given, constraints)
-        factor, definite = None, False
+        factor: cholesky.Cholesky | None = None
+        definite: Flag = False
         if P is not None and pivots:
             diagonal = P.is_diagonal or self._cost.diagonal
             factor, definite = cholesky.factored(P.diagonal() if diagonal else P.to_dense())
@@ -106,7 +106,9 @@ class ConeProgram(Problem):
 
     def _default(self, form: Form, warm: bool, smoothed: bool) -> Method:
         # With these cones, a solve may go on from its own answer once they are balanced.
-        method = defaults.method(warm or bool(self.cones._constraints.needs_balance.any()), smoothed)
+        method = defaults.method(
+            warm or bool(self.cones._constraints.needs_balance.any()), smoothed
+        )
         assert isinstance(form, ProgramForm)
         if smoothed or form.cholesky is None:
             return method

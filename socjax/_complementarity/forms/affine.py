@@ -75,7 +75,7 @@ class AffineForm(Form):
 
     def _balance(self) -> tuple[Array, Array, Array]:
         """The matrix's size, and factors of its rows and columns."""
-        cones, matrix, within = self.product, self.matrix, 1.0
+        cones, matrix, within = self.product, self.matrix, jnp.ones((), self.dtype)
         if cones.needs_balance.any():
             within = _within_cones(cones, matrix)
             matrix = matrix.scaled(within, within)

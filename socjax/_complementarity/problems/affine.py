@@ -14,7 +14,10 @@ from socjax._core.problem import Problem
 from socjax._core.stages import Method
 from socjax._jax.pytrees import STATIC, register
 from socjax._linalg import choice
+from socjax._linalg.dense import DenseLU
 from socjax._types import MatrixLike, Numbers
+
+_MOST_PIVOTED = 64  # Beyond this size, projections and Newton's method are the faster.
 
 
 @register
@@ -43,4 +46,8 @@ class AffineSOCCP(Problem):
         return AffineForm(cones=self.cones, dtype=dtype, linear_solver=solver, M=M, q=self.q)
 
     def _default(self, form: Form, warm: bool, smoothed: bool) -> Method:
-        return defaults.affine(cheap_projections=not (smoothed or self.cones._other_sizes))
+        method = defaults.affine(cheap_projections=not (smoothed or self.cones._other_sizes))
+        small = isinstance(form.linear_solver, DenseLU) and 0 < self.cones.size <= _MOST_PIVOTED
+        if smoothed or form.product.is_curved.any() or not small:
+            return method
+        return method._replace(shortcut=defaults.pivoting(self.cones.size, warm))
