@@ -1,4 +1,4 @@
-"""Batches of Coulomb contact beside Siconos, on one core, in one run.
+"""Coulomb contact, in batches and in turn, beside Siconos, on one core, in one run.
 
 socjax gets M and J, and Siconos the condensed W without its unused slots. An answer counts if its
 natural residual relative to q is below 1e-7 (1e-3 in float32).
@@ -19,9 +19,13 @@ PEER_SHARE, CHECKED = 4, 1024
 METHODS = {"NSN_AC": 100, "NSGS": 5000, "ADMM": 2000}  # with their most iterations
 
 
+def solutions(data, single=False):
+    return races.solved(sj.MultibodyContact, data, (2, 2, 1, 1, 1), single)
+
+
 def race(name, scene, options):
     data = jax.device_put([part.astype(options.dtype) for part in scene])
-    run = partial(jax.jit(lambda data: sj.solve_batch(sj.MultibodyContact(*data))), data)
+    run = partial(jax.jit(solutions), data)
     first, solution, time = measures.seconds(run), run(), measures.best_seconds(run)
     size, (W, q) = len(scene.f), scene.condensed()
     problems = list(zip(W, q, scene.mu.repeat(q.shape[1] // 3, 1), strict=True))[:CHECKED]
@@ -41,12 +45,11 @@ def race(name, scene, options):
     print(
         f"{name}: {scene.f.shape[1]} velocities, {q.shape[1]} rows, batch {size}\n"
         f"  {'socjax':10}{each * 1e6:9.1f} µs  solved {solved:.2%}  steps "
-        f"{solution.steps.mean():.1f} (most {solution.steps.max()})  compile {first - time:.1f} s"
+        f"{solution.steps.mean():.1f} (most {solution.steps.max()})  "
+        f"first answer {first - time:.1f} s"
     )
-    for method, (seconds, good) in rows.items():
-        print(
-            f"  {method:10}{seconds * 1e6:9.1f} µs  solved {good:.2%}  ratio {seconds / each:.2f}"
-        )
+    single = None if options.alone else partial(jax.jit(partial(solutions, single=True)), data)
+    races.compare(rows, each, single, size)
 
 
 def main():

@@ -1,7 +1,8 @@
-"""Batches of cone programs beside Clarabel, ECOS, PIQP, DAQP and Moreau, on one core, in one run.
+"""Cone programs beside Clarabel, ECOS, PIQP, DAQP and Moreau, on one core, in one run.
 
-socjax runs under `jit` at its default tolerance, and each peer at its own, in float64. A peer's
-answer counts if its objective is within 1e-5 of socjax's (1e-3 in float32).
+socjax solves a batch, and then one problem at a time inside a `scan`. It runs under `jit` at its
+default tolerance, and each peer at its own, in float64. A peer's answer counts if its objective is
+within 1e-5 of socjax's (1e-3 in float32).
 """
 
 from functools import partial
@@ -20,13 +21,16 @@ import socjax as sj
 PEER_SHARE, CHECKED = 4, 512
 
 
-def ours(batch, dtype, gradient):
+def ours(batch, dtype, gradient, single=False):
     """A function that returns the solution. Sparse matrices are captured, and the rest passed."""
     P, c, A, b = (part.astype(dtype) for part in batch[:4])
 
     def size(c, b, dense_P, dense_A):
         matrices = (given if M is None else M for given, M in ((P, dense_P), (A, dense_A)))
-        solution = sj.solve_batch(sj.ConeProgram(next(matrices), c, next(matrices), b, batch.cones))
+        data = next(matrices), c, next(matrices), b
+        solution = races.solved(
+            partial(sj.ConeProgram, cones=batch.cones), data, (2, 1, 2, 1), single
+        )
         return (solution.x**2).sum(), solution
 
     compiled = jax.jit(jax.grad(size, (0, 1), has_aux=True) if gradient else size)
@@ -64,10 +68,10 @@ def race(name, batch, options):
     print(
         f"{name}: {len(solution.x[0])} variables, {batch.cones.size} rows, batch {batch.size}\n"
         f"  {'socjax':10}{each * 1e6:9.2f} µs  solved {solution.success.mean():.2%}"
-        f"  error {error:.0e}  steps {solution.steps.mean():.1f}  compile {first - time:.1f} s"
+        f"  error {error:.0e}  steps {solution.steps.mean():.1f}  first answer {first - time:.1f} s"
     )
-    for peer, (seconds, share) in rows.items():
-        print(f"  {peer:10}{seconds * 1e6:9.2f} µs  solved {share:.2%}  ratio {seconds / each:.2f}")
+    single = ours(batch, options.dtype, options.gradient, single=True)
+    races.compare(rows, each, None if options.alone else lambda: single()[1], batch.size)
 
 
 def main():

@@ -114,6 +114,6 @@ def test_an_lcp_takes_about_a_pivot_for_each_positive_entry(skew):
     problems = sj.AffineSOCCP(M, x - z - np.matvec(M, x), cones)
     found = sj.solve_batch(problems)
     assert_allclose(found.x, x, atol=1e-9)
-    extra = found.steps - (x[:, 2:] > 0).sum(1)
+    extra = np.array(found.steps) - (x[:, 2:] > 0).sum(1)
     assert extra.min() >= 0 and np.median(extra) <= 2
     assert sj.solve_batch(problems, init=2 * x).steps.max() == 1

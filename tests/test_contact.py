@@ -231,6 +231,42 @@ def test_a_rollout_takes_few_steps_from_warm_starts():
     assert_allclose(found.v[-1], 0, atol=1e-8)
 
 
+@pytest.mark.parametrize("law", ["coulomb", "convex"])
+def test_soft_slots_of_zeros_take_the_steps_of_those_switched_off(law):
+    rng = np.random.default_rng(0)
+    J = np.r_[rng.normal(size=(6, 5)), np.zeros((9, 5))]
+    off = np.r_[np.zeros(6), np.tile([np.inf, 0, 0], 3)]
+    forces = rng.normal(size=5) - 3 * J[[0, 3]].sum(0) + 0.1 * rng.normal(size=(40, 5)).cumsum(0)
+
+    @jax.jit
+    def steps(w):
+        def step(r, f):
+            found = sj.solve(
+                sj.MultibodyContact(np.eye(5), J, f, w, 0.5, law, compliance=0.1), init=r
+            )
+            return found.x, jnp.where(found.success, found.steps, 1000)
+
+        return jax.lax.scan(step, np.zeros(15), forces)[1]
+
+    assert steps(np.zeros(15)).mean() <= 1.1 * steps(off).mean() <= 4.4
+
+
+def test_a_redundant_contact_on_the_edge_of_slipping_has_a_derivative():
+    """Its friction is within rounding of the bound, on either side. The other contact sticks."""
+
+    def speed(f, excess):
+        problem = sj.MultibodyContact(
+            np.eye(2), np.r_[np.eye(2), np.eye(2)], f, np.zeros(4), 0.5, dimension=2
+        )
+        found = sj.solve(problem, init=jnp.array([1, -0.5 - excess, 1, -0.1 + excess]))
+        return found.v.sum()
+
+    excesses = np.array([-1e-13, -1e-14, -1e-15, 0, 1e-15, 1e-14, 1e-13])
+    assert_allclose(
+        jax.vmap(jax.grad(speed), (None, 0))(np.array([-2, 0.6]), excesses), 0, atol=1e-7
+    )
+
+
 def test_a_long_sparse_chain_needs_no_callback_and_agrees_with_the_host():
     # Masses on the floor, tied in a row. Each has a normal and a tangential velocity.
     count = 150

@@ -44,7 +44,7 @@ def nearest(P, A, cones):
 CLASSES = {
     "affine": (lambda p: sj.AffineSOCCP(EYE, -p, K3), in_cone, 1200, 2600, 3450),
     "function": (lambda p: sj.SOCCP(lambda x, p: x - p, K3, p), in_cone, 1050, 2650, 3700),
-    "box": (lambda p: sj.MCP(lambda x, p: x - p, -np.ones(3), 1.0, p), in_box, 1050, 2450, 3650),
+    "box": (lambda p: sj.MCP(lambda x, p: x - p, -np.ones(3), 1.0, p), in_box, 1100, 2500, 3700),
     "dense program": (nearest(EYE, -EYE, K3), in_cone, 1650, 2250, 3500),
     "sparse program": (nearest(SPARSE, -SPARSE, K3), in_cone, 1650, 2200, 3500),
     "exponential program": (nearest(EYE, -EYE, EXPONENTIAL), in_exponential, 3700, 4250, 7050),

@@ -36,7 +36,7 @@ class Exponential(Nonsymmetric):
     def contains(self, v: Array, dual: bool) -> Array:
         x, y, z = entries(v)
         x, y = (x - y, -x) if dual else (x, y)
-        return (z >= 0) & jnp.where(y > 0, y * jnp.exp(x / y) <= z, (y == 0) & (x <= 0))
+        return (z >= 0) & jnp.where(y > 0, y * jnp.log(z / y) >= x, (y == 0) & (x <= 0))
 
     def balancing(self, y: Array, s: Array, least: Array) -> tuple[Array, Array]:
         (u, _, w), (_, second, third), one = entries(y), entries(s), jnp.ones_like(s[:, :1])

@@ -125,9 +125,8 @@ class Impulses(View):
     def linearise(self, x: Array) -> Linearisation:
         (law, W, *_), u = self.scaled, self(x)
         slope = jax.linearize(self.project, x - u)[1]
-        response = law.linearise(
-            x, u, epsilon(x) * self.scales.floor, tolerances.unpivoted_shift(x)
-        )[0]
+        width, shift = epsilon(x) * self.scales.floor, tolerances.unpivoted_shift(x)
+        response = law.linearise(x, u, width, shift, self._kink(x - u))[0]
 
         def transposed(fn: Linear, transpose: bool) -> Linear:
             return (lambda v: jax.linear_transpose(fn, x)(v)[0]) if transpose else fn

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from socjax import _tolerances as tolerances
-from socjax._cones.orthant import plus
+from socjax._cones.orthant import plus, snapped
 from socjax._indexing import stack
 from socjax._numerics import epsilon, safe_divide, safe_sqrt
 from socjax._types import Scalar
@@ -177,26 +177,30 @@ class Law(NamedTuple):
         return error, jnp.concatenate([closed, head > 0])
 
     def linearise(
-        self, r: Array, u: Array, width: Array, shift: Scalar
+        self, r: Array, u: Array, width: Array, shift: Scalar, kink: Array | None = None
     ) -> tuple["Response", Array]:
         """Newton's equations for P smoothed over `width`, with shift·dr added to du; and their
-        right-hand side, P(r − u) − r."""
+        right-hand side, P(r − u) − r. Within `kink` of a kink they match `project`."""
         rows, (scalars, normal, groups), own = self.rows, self.rows.cut(r - u), self.rows.cut(r)
         lengths = [jnp.sqrt(dot(z, z)) for z in groups]
-        value, _, slope = _plus(scalars, width)
+        near_limit, near, _ = (None,) * 3 if kink is None else rows.cut(kink)
+        value, _, slope = _plus(snapped(scalars, near_limit), width)
         free = rows.is_bilateral
         single = _Spring.of(jnp.where(free, 1, slope), shift)
         miss = jnp.where(free, -u[: rows.scalars], value - own.scalars)
-        head, _, slope = _plus(self._head(normal, lengths), width)
+        head, _, slope = _plus(snapped(self._head(normal, lengths), near), width)
         pressed, rise = _Spring.of(slope, shift), head - own.normal
         discs, slips = [], []
         for mu, a, z, x in zip(self.friction, lengths, groups, own.groups, strict=True):
-            radius = mu * head
-            above, below, slopes = _plus(jnp.stack([a - radius, -a - radius]), width)
+            radius, margin = mu * head, None if near is None else jnp.minimum(mu, 1) * near
+            edges = snapped(jnp.stack([a - radius, -a - radius]), margin)
+            above, below, slopes = _plus(edges, width)
             length = above[1] + jnp.where(a > radius, radius - below[0], a - above[0])
             outer, inner = slopes
             # Far inside the smoothing's width, a's direction is noise and nothing depends on it.
-            per_length = jnp.where(a > tolerances.noise(a) * width, safe_divide(1.0, a), 0)
+            per_length = jnp.where(
+                snapped(a, margin) > tolerances.noise(a) * width, safe_divide(1.0, a), 0
+            )
             along = jnp.maximum(1 - outer - inner, 0)
             across = jnp.clip(length * per_length, along, 1)
             springs = _Spring.of(along, shift), _Spring.of(across, shift)

@@ -12,6 +12,7 @@ class Auto(Composite):
 
     The first method is a primal-dual interior-point method with polishing for a cone program,
     Newton's method on the smoothed friction law for contact, and `SmoothingNewton` for the rest.
+    Strictly convex QPs and LCPs of modest size are first tried by pivoting.
     The rescue tries more careful settings and other methods, and finds certificates.
 
     Attributes:

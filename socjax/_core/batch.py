@@ -18,7 +18,7 @@ from socjax._core.options import Record, Settings, prepare
 from socjax._core.problem import Problem
 from socjax._core.solve import with_trace
 from socjax._core.solver import AbstractSolver
-from socjax._jax.chunks import ACCELERATOR_ENTRIES
+from socjax._jax.platform import accelerator_entries
 from socjax._linalg.choice import Choice
 from socjax._numerics import standard_promotion
 from socjax._solution import Solution
@@ -126,7 +126,7 @@ def _on_one_device(fn: OfOne, batch: Batch, found: PyTree, settings: Settings) -
     own, entries = (batch.varying, found), max(_entries(batch, settings), 1)
     if batch.size * entries <= _CPU_ENTRIES:
         return over(own)
-    sizes = (max(most // entries, 1) for most in (_CPU_ENTRIES, ACCELERATOR_ENTRIES))
+    sizes = (max(most // entries, 1) for most in (_CPU_ENTRIES, accelerator_entries()))
     cpu, other = (partial(_in_blocks, over, batch.size, most) for most in sizes)
     return lax.platform_dependent(own, cpu=cpu, default=other)
 

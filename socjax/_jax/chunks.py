@@ -15,9 +15,7 @@ from socjax._indexing import take
 from socjax._jax import fusion, jaxprs, lanes
 from socjax._jax.jaxprs import Jaxpr
 from socjax._jax.lanes import Flags, Interpreter, Values
-
-ACCELERATOR_ENTRIES = 2**30
-"""An accelerator wants as much parallel work as its memory allows."""
+from socjax._jax.platform import accelerator_entries
 
 # LLVM unrolls a loop over fewer lanes into scalar code. A batch below the second number is faster
 # one problem at a time.
@@ -35,7 +33,7 @@ class Chunking(NamedTuple):
     @classmethod
     def of(cls, entries: int, *, vectorised: bool) -> "Chunking":
         """For problems of this many numbers. A CPU gains from lanes if they are `vectorised`."""
-        return cls(_LANES if vectorised else 1, max(ACCELERATOR_ENTRIES // max(entries, 1), 1))
+        return cls(_LANES if vectorised else 1, max(accelerator_entries() // max(entries, 1), 1))
 
 
 SERIAL = Chunking(1, 1)

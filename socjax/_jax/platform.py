@@ -12,6 +12,8 @@ from jax.extend.core import Primitive
 
 from socjax._types import PyTree, Tree
 
+_USUAL_MEMORY = 2**35
+
 exporting: ContextVar[bool] = ContextVar("exporting", default=False)
 """Whether the program that is being lowered is for `jax.export`."""
 
@@ -36,6 +38,13 @@ def on_cpu() -> bool:
     """Whether the default device is a CPU."""
     device = jax.default_device.value
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+@cache
+def accelerator_entries() -> int:
+    """How many numbers an accelerator works on at once: in float64, a quarter of its memory."""
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    return min(memory, _USUAL_MEMORY) // 32
 
 
 def per_platform(fn: Callable[..., Array], result: jax.ShapeDtypeStruct, *operands: Array) -> Array:
