@@ -23,7 +23,7 @@ _SUPPORTED = jaxprs.ELEMENTWISE | frozenset(
     while xla_metadata_value""".split()  # noqa: SIM905
 )
 _DTYPES = frozenset(
-    map(np.dtype, ("bool", "int32", "int64", "uint8", "uint32", "float32", "float64"))
+    map(np.dtype, ("bool", "int32", "int64", "uint8", "uint16", "uint32", "float32", "float64"))
 )
 _MOST_ENTRIES = 2**22  # A larger result is better shared among threads.
 _MOST_PRODUCT = 2**12

@@ -20,7 +20,7 @@ from socjax._indexing import take
 from socjax._jax.platform import per_platform
 
 # Starting a stage takes as long as gathering this many values, on a CPU and on an accelerator.
-_STAGE_COST = {True: 8, False: 500}
+_STAGE_COST = {True: 2, False: 500}
 # The stages in one turn of the loop. On an accelerator, its counter is a kernel of its own.
 _UNROLLED = {True: 1, False: 4}
 # The memory starts with these constants, and then has the inputs.
@@ -96,7 +96,7 @@ class _Plan:
         place = np.r_[np.arange(sums.first), sums.first + slots].astype(np.int32)
         self.wanted = place[np.array(last_row)[np.array(wanted)]].T
 
-        self.unrolled = _UNROLLED[cpu]
+        self.cpu, self.unrolled = cpu, _UNROLLED[cpu]
         stages = (int(slots.max(initial=-1)) // (height * self.unrolled) + 1) * self.unrolled
         operands = np.zeros((stages * height, width, sums.factors), np.int32)
         marks, blank = np.zeros(stages * height, np.int32), [(ZERO,) * sums.factors] * width
@@ -118,11 +118,16 @@ class _Plan:
             start = first + jnp.maximum(index, 0) * height
             return lax.dynamic_update_slice(memory, results, [start], allow_negative_indices=False)
 
+        def gathered(source: Array, plan: np.ndarray, index: Array) -> Array:
+            # XLA clamps each place, and a short unsigned one from above only.
+            kind = np.uint16 if self.cpu and len(source) < 2**15 else np.int32
+            return take(source, row(jnp.asarray(plan, kind), index))
+
         def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             # Results are written a turn late, so that no loop reads the array that it writes.
             memory = written(*carry, index - 1)
-            factors = [take(memory, row(jnp.asarray(plan), index)) for plan in self.from_memory]
-            factors += [take(table[0], row(jnp.asarray(plan), index)) for plan in self.from_table]
+            factors = [gathered(memory, plan, index) for plan in self.from_memory]
+            factors += [gathered(table[0], plan, index) for plan in self.from_table]
             sums = reduce(jnp.multiply, factors).sum(0)
             return memory, finish(sums, row(jnp.asarray(self.marks), index)) if finish else sums
 
