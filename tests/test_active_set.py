@@ -101,7 +101,12 @@ def test_a_cost_that_is_seen_to_be_singular_needs_no_rescue():
         box = np.r_[np.eye(2), -np.eye(2)], np.ones(4), sj.Cones(nonneg=4)
         return sj.solve(sj.ConeProgram(np.ones((2, 2)), c, *box), FIRST).x
 
-    for fn in least, jax.jit(least):
+    def of_copies(c):
+        box = np.r_[np.eye(2), -np.eye(2)], np.ones(4), sj.Cones(nonneg=4)
+        return sj.solve_batch(sj.ConeProgram(copies, c, *box), FIRST).x[1]
+
+    copies = jnp.ones((2, 2, 2))
+    for fn in least, jax.jit(least), jax.jit(of_copies):
         assert_allclose(fn(jnp.array([1.0, -1])), [-1, 1], atol=1e-8)
 
 

@@ -24,9 +24,12 @@ def in_square(P, c=(0.0, 0), tied=False):
 @pytest.mark.parametrize("side", [np.triu, np.tril])
 def test_one_triangle_is_invalid(side):
     M = np.array([[2, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1]])
-    assert in_square(side(M[:2, :2])).status == INVALID
-    assert in_square(sp.csr_array(side(M[:2, :2]))).status == INVALID
-    assert in_square(side(np.eye(2) + 1e-6)).status == SOLVED  # as a finite difference makes it
+    for stored in np.array, sp.csr_array:
+        with pytest.warns(UserWarning, match="P is triangular"):
+            assert in_square(stored(side(M[:2, :2]))).status == INVALID
+    # The first is as a finite difference makes it.
+    traced = jax.vmap(in_square)(side(np.eye(2) + np.array([1e-6, 0.5])[:, None, None]))
+    assert traced.status.tolist() == [SOLVED, INVALID]
     both = sj.MultibodyContact(np.stack([M, side(M)]), np.eye(3), M[0], np.zeros(3), 0.3)
     assert sj.solve_batch(both, FIRST).status.tolist() == [SOLVED, INVALID]
 

@@ -197,7 +197,8 @@ class MultibodyContact(_Contact):
     _ranks: ClassVar = {"M": 2, "J": 2, "f": 1, "w": 1, **_RANKS}
 
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
-        return replace(self, M=inputs.frozen(self.M), J=inputs.frozen(self.J))
+        inputs.warn_of_triangle("M", M := inputs.frozen(self.M))
+        return replace(self, M=M, J=inputs.frozen(self.J))
 
     def _checked(self, dtype: np.dtype) -> Self:
         f, w = (inputs.array(name, getattr(self, name), dtype, (-1,)) for name in "fw")

@@ -1,6 +1,7 @@
 """Conversion and checking of what users pass, with errors that name the argument."""
 
 import sys
+import warnings
 from dataclasses import replace
 from types import ModuleType
 
@@ -91,6 +92,24 @@ def frozen(matrix: MatrixLike) -> MatrixLike:
         and (cols == cols[0]).all()
     )
     return with_pattern(Pattern(rows[0], cols[0], matrix.shape), matrix.data) if shared else matrix
+
+
+def warn_of_triangle(name: str, matrix: MatrixLike) -> None:
+    """A status cannot name this cause, so a warning does where the values can be seen."""
+    leaves = jax.tree.leaves(matrix)
+    if not leaves or not all(is_array(a) and is_known(a) and a.size for a in leaves):
+        return
+    # The first of a batch stands for all, which a pass over the data would cost more than.
+    if isinstance(matrix, SparseMatrix):
+        own = jax.device_get(matrix.values).reshape(-1, len(matrix.rows))[0] != 0
+        rows, cols = matrix.rows[own], matrix.columns[own]
+    elif is_array(matrix) and matrix.ndim >= 2:
+        rows, cols = np.nonzero(jax.device_get(matrix)[(0,) * (matrix.ndim - 2)])
+    else:
+        return
+    if (rows < cols).any() != (rows > cols).any():
+        full = f"{name} + {name}.T - diag({name})"
+        warnings.warn(f"{name} is triangular, which is invalid; pass {full}", stacklevel=4)
 
 
 def floats(values: PyTree) -> list[Array]:

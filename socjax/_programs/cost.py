@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
@@ -24,7 +25,7 @@ class Cost(NamedTuple):
         known = is_array(P) and is_known(P) and P.dtype.kind in "fiu" and P.ndim >= 2
         if not (known and P.size and P.shape[-1] == P.shape[-2] <= _MOST_INSPECTED):
             return cls()
-        given = np.asarray(P if P.ndim == 2 else P[(0,) * (P.ndim - 2)], dtype)
+        given = jax.device_get(P)[(0,) * (P.ndim - 2)].astype(dtype)
         first = given.astype(float) * (-1 if maximize else 1)
         if not np.isfinite(first).all():
             return cls()

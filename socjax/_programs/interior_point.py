@@ -131,7 +131,7 @@ class PrimalDual(Solver):
             return state.polishing.system(program, x, F, first)
 
         H, rhs = branch(polishing, polishing_system, interior_system)
-        solve = self._factored(program, BlockDiagonal(cones, H), mu, polishing)
+        solve = self._factored(program, BlockDiagonal(cones, H), z, mu, polishing)
 
         def direction(turn: Array, last: _Step) -> _Step:
             """The affine step, and then the combined step that it suggests."""
@@ -170,7 +170,7 @@ class PrimalDual(Solver):
         return x, _State(z, s, state.b, following, setbacks, length, width, state.proof)
 
     def _factored(
-        self, program: ProgramForm, H: BlockDiagonal, mu: Array, polishing: Array
+        self, program: ProgramForm, H: BlockDiagonal, z: Array, mu: Array, polishing: Array
     ) -> Linear:
         """The KKT solver, with static regularisation and any iterative refinement."""
         data, eps = program.data, epsilon(mu)
@@ -178,6 +178,12 @@ class PrimalDual(Solver):
         rough = polishing & jnp.logical_not(self.refines)
         primal = 10 * eps + jnp.where(rough, _PRIMAL_IN_POLISHING, _PRIMAL).astype(mu.dtype)
         dual = eps**_DUAL_EXPONENT / jnp.where(polishing, 1, jnp.maximum(mu / _LARGE_GAP, 1))
+        if self.refines is not False:
+            # The units were guessed from the data. These amounts suit those of the iterate.
+            x, y = (jnp.maximum(largest(part), 1) for part in jnp.split(z, [program.n]))
+            ratio = jnp.where(self.refines & ~jnp.asarray(self._is_auxiliary), y / x, 1)
+            ratio = jnp.clip(ratio, eps**0.25, eps**-0.25)
+            primal, dual = primal * ratio, dual / ratio
         amounts = primal * self.primal_regularisation, dual * self.dual_regularisation
         factored = program.kkt_solver.regularised(system, *amounts)
 

@@ -53,6 +53,7 @@ class ConeProgram(Problem):
 
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
         problem = replace(self, P=inputs.frozen(self.P), A=inputs.frozen(self.A))
+        inputs.warn_of_triangle("P", problem.P)
         known: PyTree = {"_cost": Cost.of(self.P, self.maximize, dtype)}
         return _Inspected(**vars(problem) | known)  # type: ignore[return-value]
 
