@@ -93,4 +93,4 @@ class Pivoting(Solver):
         y, s = state.x / weights, weights * form(state.x)
         terms = jnp.abs(s) + largest(jnp.where(free, s, jnp.minimum(s, 0)))
         found = tableau.pivoted(lambda: G, y, s, state.basis, terms, most, free)
-        return weights * found.y, found
+        return weights * (y + found.change), found

@@ -32,7 +32,7 @@ class Basis(NamedTuple):
 
 
 class Pivoted(NamedTuple):
-    y: Array
+    change: Array  # of y
     basis: Basis
     pivots: Array
     blocked: Array  # whether some s could not be brought to 0
@@ -43,16 +43,22 @@ class _Tableau(NamedTuple):
     """A change of the basic variables is `matrix` times one of the others."""
 
     matrix: Array
-    basic: Array
     active: Array
+    given: Array  # the y that an entry has had since the start, or 0
+    change: Array  # since then. Apart, it keeps the digits that refinement needs.
 
-    def exchanged(self, here: Array, k: Array) -> "_Tableau":
-        """After a pivot on entry k, unless that is _NONE. `here` marks it."""
+    @property
+    def basic(self) -> Array:
+        return self.given + self.change
+
+    def exchanged(self, here: Array, k: Array, y: Array) -> "_Tableau":
+        """After a pivot on entry k, unless that is _NONE. `here` marks it, and it has this y."""
         line, column = row(self.matrix, k), row(self.matrix, k, 1)
         left = jnp.where(here, 1, column) * jnp.where(k != _NONE, 1 / row(line, k), 0)
         kept = (~here).astype(line.dtype)
         matrix = kept[:, None] * kept * self.matrix + left[:, None] * jnp.where(here, 1, -line)
-        return _Tableau(matrix, kept * self.basic - left * row(self.basic, k), self.active ^ here)
+        change = kept * self.change - left * row(self.basic, k)
+        return _Tableau(matrix, self.active ^ here, jnp.where(here, y, self.given), change)
 
 
 class _Loop(NamedTuple):
@@ -92,13 +98,13 @@ def _pivoted(
     most: Array,
 ) -> Pivoted:
     index, zero = lax.iota("int32", len(y)), epsilon(y) ** 0.75
-    noise, large = tolerances.rounding(y) * terms, float(jnp.finfo(y.dtype).max) ** 0.5
+    noise, large = tolerances.kink(y) * terms, float(jnp.finfo(y.dtype).max) ** 0.5
     # Guesses come first, then a driver that was interrupted, and then any negative y.
     first = np.where(free, 4 * large, 3 * large).astype(y.dtype)
     resumed = jnp.where(index == basis.driver, 2 * large, 1).astype(y.dtype)
 
     def most_urgent(tableau: _Tableau, guessed: Array) -> Array:
-        _, basic, active = tableau
+        basic, active = tableau.basic, tableau.active
         shortfall = jnp.where(active, large, jnp.where(resumed > 1, resumed, -basic))
         return _largest(
             jnp.where(guessed, first, jnp.where((basic < -noise) & ~free, shortfall, 0))
@@ -109,29 +115,30 @@ def _pivoted(
         return (now.driver != _NONE) & ~now.blocked & allowed
 
     def pivot(now: _Loop) -> _Loop:
-        (matrix, basic, active), p = now.tableau, now.driver
+        (matrix, active, *_), basic, p = now.tableau, now.tableau.basic, now.driver
         slope, is_guess = row(matrix, p, 1), row(now.guessed, p)
         # The ratio test. An s that depends on the active ones has no slope in its own y.
         falls = active & ~free & (slope < -zero) & ~(is_guess | row(active, p))
         stops = jnp.where(index == p, slope > zero, falls)
         k = _largest(jnp.where(stops, jnp.abs(slope / basic), 0))
-        tableau = now.tableau.exchanged(index == k, k)
-        tableau = tableau._replace(basic=tableau.basic + jnp.where((index == k) & is_guess, y, 0))
+        tableau = now.tableau.exchanged(index == k, k, jnp.where(is_guess, y, 0))
         guessed = now.guessed & (index != p)
         driver = jnp.where((k == p) | is_guess, most_urgent(tableau, guessed), p)
         return _Loop(tableau, guessed, driver, now.pivots + ~is_guess, (k == _NONE) & ~is_guess)
 
-    start = _Tableau(G(), s, jnp.zeros_like(basis.active))
+    start = _Tableau(G(), jnp.zeros_like(basis.active), jnp.zeros_like(y), s)
     loop = _Loop(
         start, basis.active, most_urgent(start, basis.active), jnp.int32(0), jnp.bool_(False)
     )
-    (matrix, basic, active), _, driver, pivots, blocked = lax.while_loop(going, pivot, loop)
+    last, _, driver, pivots, blocked = lax.while_loop(going, pivot, loop)
+    (matrix, active, given, change), basic = last, last.basic
 
     blocked |= (free & ~active & (jnp.abs(basic) > tolerances.noise(y) * terms)).any()
-    weak = (jnp.abs(basic) <= 8 * tolerances.kink(y) * terms) & ~free
+    weak = (jnp.abs(basic) <= 8 * noise) & ~free
     independent = active | (Dense(matrix).diagonal() > zero)
     degenerate = (driver == _NONE) & (weak & independent).any() & (weak.sum(dtype="int32") > 1)
-    return Pivoted(jnp.where(active, basic, 0), Basis(active, driver), pivots, blocked, degenerate)
+    change = jnp.where(active, change + (given - y), -y)
+    return Pivoted(change, Basis(active, driver), pivots, blocked, degenerate)
 
 
 def _largest(values: Array) -> Array:

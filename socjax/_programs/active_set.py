@@ -39,9 +39,9 @@ class ActiveSet(Pivoting):
         terms = jnp.abs(weights * form.data.offset[n:]) + norm(gradient)
 
         found = tableau.pivoted(lambda: matmul(B.T, B), y, s, state.basis, terms, most, free)
-        dx = _whitened(form, gradient + matmul(B, found.y - y), transpose=True)
+        dx = _whitened(form, gradient + matmul(B, found.change), transpose=True)
         return jnp.concatenate(
-            [jnp.where(form.definite, z[:n] - dx, jnp.nan), weights * found.y]
+            [jnp.where(form.definite, z[:n] - dx, jnp.nan), weights * (y + found.change)]
         ), found
 
 
