@@ -14,7 +14,7 @@ import socjax as sj
 
 EYE = np.eye(3)
 SPARSE = sp.csr_array(EYE)
-EXPONENTIAL = sj.Cones(exp=1)
+EXPONENTIAL, ORTHANT = sj.Cones(exp=1), sj.Cones(nonneg=3)
 
 
 def in_cone(p):
@@ -23,6 +23,10 @@ def in_cone(p):
 
 def in_exponential(p):
     return np.array(EXPONENTIAL.project(p))
+
+
+def positive(p):
+    return np.maximum(p, 0)
 
 
 def in_box(p):
@@ -46,6 +50,8 @@ CLASSES = {
     "function": (lambda p: sj.SOCCP(lambda x, p: x - p, K3, p), in_cone, 1050, 2650, 3700),
     "box": (lambda p: sj.MCP(lambda x, p: x - p, -np.ones(3), 1.0, p), in_box, 1100, 2500, 3700),
     "dense program": (nearest(EYE, -EYE, K3), in_cone, 1650, 2250, 3500),
+    "lcp": (lambda p: sj.AffineSOCCP(EYE, -p, ORTHANT), positive, 1500, 2250, 2700),
+    "pivoted program": (nearest(EYE, -EYE, ORTHANT), positive, 950, 2450, 3200),
     "sparse program": (nearest(SPARSE, -SPARSE, K3), in_cone, 1650, 2200, 3500),
     "exponential program": (nearest(EYE, -EYE, EXPONENTIAL), in_exponential, 3700, 4250, 7050),
     "contact": (lambda p: sj.FrictionalContact(EYE, -p, 0.5), sliding, 1200, 1350, 2700),

@@ -7,6 +7,7 @@ refuses library calls, scatters and sorts under it. So only operations known to 
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,15 +29,25 @@ _DTYPES = frozenset(
 _MOST_ENTRIES = 2**22  # A larger result is better shared among threads.
 _MOST_PRODUCT = 2**12
 # The operations of a function. Nothing fuses across a call, so too few are better left as they
-# are; and LLVM's time grows faster than a function does, above all inside loops.
-_FEWEST, _MOST, _MOST_IN_LOOP = 12, 1000, 300
+# are. On a batch, LLVM's time grows faster than a function does, above all inside loops.
+_FEWEST = 12
+
+
+class Limits(NamedTuple):
+    most: int
+    most_in_loop: int
+
+
+FOR_BATCH, FOR_ONE = Limits(1000, 300), Limits(3000, 3000)
 
 Sizes = Callable[[Equation], float]
+Runs = list[tuple[float, list[Equation]]]
 
 
-def call(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
+def call(limits: Limits, fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
     """fn(*operands), with as much of it in native functions as can be."""
-    return _run(jax.make_jaxpr(fn)(*operands), *operands, sizes=partial(_size, {}), inside=False)
+    runs = partial(_runs, limits, partial(_size, {}))
+    return _run(jax.make_jaxpr(fn)(*operands), *operands, divide=runs, inside=False)
 
 
 def _size(known: dict[Equation, float], equation: Equation) -> float:
@@ -47,21 +58,23 @@ def _size(known: dict[Equation, float], equation: Equation) -> float:
     return known[equation]
 
 
-def _run(program: Jaxpr, *operands: Array, sizes: Sizes, inside: bool) -> list[Array]:
+def _run(
+    program: Jaxpr, *operands: Array, divide: Callable[[list[Equation]], Runs], inside: bool
+) -> list[Array]:
     """`inside` says that the program is a part of a native function already."""
     outputs, values = jaxprs.opened(program).outvars, Environment(program, operands)
     equations, stored = jaxprs.live(program)[0], fusion.stored_values(program)
 
     def evaluate(run: list[Equation], inside: bool, values: Environment) -> None:
         for equation in run:
-            nested = partial(_run, sizes=sizes, inside=inside)
+            nested = partial(_run, divide=divide, inside=inside)
             results = _apply(equation, values.read(equation.invars), nested)
             pairs = zip(equation.outvars, results, strict=True)
             values.write(
                 equation.outvars, [fusion.store(a) if v in stored else a for v, a in pairs]
             )
 
-    runs = [(0.0, equations)] if inside else _runs(equations, sizes)
+    runs = [(0.0, equations)] if inside else divide(equations)
     for number, (size, run) in enumerate(runs):
         if size >= _FEWEST:
             later = [atom for _, rest in runs[number + 1 :] for e in rest for atom in e.invars]
@@ -72,12 +85,12 @@ def _run(program: Jaxpr, *operands: Array, sizes: Sizes, inside: bool) -> list[A
     return values.read(outputs)
 
 
-def _runs(equations: list[Equation], sizes: Sizes) -> list[tuple[float, list[Equation]]]:
+def _runs(limits: Limits, sizes: Sizes, equations: list[Equation]) -> Runs:
     """The runs that can be native functions, with their sizes; and those between, with 0."""
-    runs: list[tuple[float, list[Equation]]] = []
+    runs: Runs = []
     for equation in equations:
-        size = sizes(equation) if sizes(equation) <= _MOST_IN_LOOP else 0
-        if not runs or bool(size) != bool(runs[-1][0]) or runs[-1][0] + size > _MOST:
+        size = sizes(equation) if sizes(equation) <= limits.most_in_loop else 0
+        if not runs or bool(size) != bool(runs[-1][0]) or runs[-1][0] + size > limits.most:
             runs.append((0, []))
         runs[-1][1].append(equation)
         runs[-1] = runs[-1][0] + size, runs[-1][1]

@@ -107,7 +107,8 @@ def _run(*operands: Array, body: _Body, maps: Maps, cpu: bool) -> Values:
     if body.chunking is None:
         return _vmapped(partial(jaxprs.evaluate, body.program), maps)(*operands)
     work = Work(body.program, body.chunking, body.repeated, cpu)
-    compiled = native.call if cpu else lambda fn, *operands: fn(*operands)
+    limits = native.FOR_BATCH if maps else native.FOR_ONE
+    compiled = partial(native.call, limits) if cpu else lambda fn, *operands: fn(*operands)
     if not maps:
         return compiled(partial(work.on_chunk, None), *operands)
 
