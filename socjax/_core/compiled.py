@@ -18,7 +18,13 @@ from socjax._core.problem import Problem
 from socjax._core.solver import AbstractSolver
 from socjax._core.termination import Limits, Progress
 from socjax._jax.opaque import opaque_call
-from socjax._jax.platform import anywhere, is_staging, quick_compilation, with_explicit_transfers
+from socjax._jax.platform import (
+    anywhere,
+    as_standalone,
+    is_staging,
+    quick_compilation,
+    with_explicit_transfers,
+)
 from socjax._jax.sharding import varying_alike
 from socjax._numerics import standard_promotion
 from socjax._solution import Solution
@@ -51,7 +57,7 @@ class Programs(Generic[Data]):
 
         self._nested = jax.jit(search, static_argnums=(2, 3))
         self._outermost = jax.jit(
-            search, static_argnums=(2, 3), compiler_options=quick_compilation()
+            as_standalone(search), static_argnums=(2, 3), compiler_options=quick_compilation()
         )
         self._conclude = jax.jit(conclude, static_argnums=2)
 

@@ -29,7 +29,7 @@ _DTYPES = frozenset(
 _MOST_ENTRIES = 2**22  # A larger result is better shared among threads.
 _MOST_PRODUCT = 2**12
 # The operations of a function. Nothing fuses across a call, so too few are better left as they
-# are. On a batch, LLVM's time grows faster than a function does, above all inside loops.
+# are. LLVM's time grows faster than a function does, above all inside loops.
 _FEWEST = 12
 
 
@@ -38,7 +38,8 @@ class Limits(NamedTuple):
     most_in_loop: int
 
 
-FOR_BATCH, FOR_ONE = Limits(1000, 300), Limits(3000, 3000)
+USUAL = Limits(1000, 300)
+FOR_LATENCY = Limits(3000, 3000)  # One small solve in a loop gains a third from being one function.
 
 Sizes = Callable[[Equation], float]
 Runs = list[tuple[float, list[Equation]]]

@@ -22,7 +22,7 @@ from socjax._jax import jaxprs, native
 from socjax._jax.chunks import Chunking, Work
 from socjax._jax.jaxprs import AbstractValue, Jaxpr, Parameter
 from socjax._jax.lanes import Flags, Values
-from socjax._jax.platform import exporting, refuse_symbolic
+from socjax._jax.platform import exporting, refuse_symbolic, standalone
 from socjax._jax.sharding import without_mesh
 from socjax._numerics import standard_promotion
 from socjax._types import PyTree, Tree
@@ -64,6 +64,7 @@ class _Body:
     chunking: Chunking | None
     repeated: bool
     x64: bool
+    standalone: bool
 
     def inlined(self, width: int | None) -> Jaxpr | None:
         """The program, if it can simply be a part of one that has this many lanes."""
@@ -91,7 +92,7 @@ def _call(fn: Callable[..., Tree], args: PyTree, chunking: Chunking | None, carr
     kept = {var: a for k, (var, a) in enumerate(pairs) if k < carried or var in read}
 
     program = jaxprs.with_operands(jaxpr, list(kept))
-    own = _Body(program, chunking, bool(carried), bool(jax.enable_x64.value))
+    own = _Body(program, chunking, bool(carried), bool(jax.enable_x64.value), standalone.get())
     results = _primitive.bind(*map(jnp.asarray, kept.values()), body=own, maps=())
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -107,7 +108,7 @@ def _run(*operands: Array, body: _Body, maps: Maps, cpu: bool) -> Values:
     if body.chunking is None:
         return _vmapped(partial(jaxprs.evaluate, body.program), maps)(*operands)
     work = Work(body.program, body.chunking, body.repeated, cpu)
-    limits = native.FOR_BATCH if maps else native.FOR_ONE
+    limits = native.USUAL if maps or body.standalone else native.FOR_LATENCY
     compiled = partial(native.call, limits) if cpu else lambda fn, *operands: fn(*operands)
     if not maps:
         return compiled(partial(work.on_chunk, None), *operands)

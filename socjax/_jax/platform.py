@@ -1,8 +1,8 @@
 """What depends on the device, or on whether a program is being traced."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
-from functools import cache
+from contextvars import ContextVar, copy_context
+from functools import cache, wraps
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,19 @@ _USUAL_MEMORY = 2**35
 
 exporting: ContextVar[bool] = ContextVar("exporting", default=False)
 """Whether the program that is being lowered is for `jax.export`."""
+
+standalone: ContextVar[bool] = ContextVar("standalone", default=False)
+"""Whether the program that is being traced is called from Python, and so is never in a hot loop."""
+
+
+def as_standalone(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    @wraps(fn)
+    def traced(*args: PyTree) -> Tree:
+        scope = copy_context()
+        scope.run(standalone.set, True)
+        return scope.run(fn, *args)
+
+    return traced
 
 
 def refuse_symbolic(*shapes: tuple[int, ...]) -> None:
