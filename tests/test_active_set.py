@@ -87,6 +87,15 @@ def test_what_it_cannot_solve_is_handed_on(transform):
     assert_allclose(slopes, [[-1, 0], [0, 0], [0, 0], [-1, 0], [0, 0], [0, 0]], atol=1e-7)
 
 
+def test_a_maximum_is_not_solved_without_a_rescue():
+    def status(P):
+        program = sj.ConeProgram(P, np.zeros(2), np.eye(2), np.ones(2), sj.Cones(nonneg=2))
+        return sj.solve(program, FIRST).status
+
+    both = np.array([np.eye(2), -np.eye(2)])
+    assert jax.jit(jax.vmap(status))(both).tolist() == [sj.Status.SOLVED, sj.Status.STALLED]
+
+
 def test_repeated_absent_and_empty_rows_need_no_rescue():
     A = np.array([[1.0, 1, 1], [2, 2, 2], [0, 0, 0], [1, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 0]])
     b, cones = np.array([3, 6, 0, 0.5, 0.5, np.inf, 1]), sj.Cones(zero=3, nonneg=4)
@@ -97,16 +106,16 @@ def test_repeated_absent_and_empty_rows_need_no_rescue():
 
 
 def test_a_cost_that_is_seen_to_be_singular_needs_no_rescue():
-    def least(c):
+    def least(c, stored=np.array):
         box = np.r_[np.eye(2), -np.eye(2)], np.ones(4), sj.Cones(nonneg=4)
-        return sj.solve(sj.ConeProgram(np.ones((2, 2)), c, *box), FIRST).x
+        return sj.solve(sj.ConeProgram(stored(np.ones((2, 2))), c, *box), FIRST).x
 
     def of_copies(c):
         box = np.r_[np.eye(2), -np.eye(2)], np.ones(4), sj.Cones(nonneg=4)
         return sj.solve_batch(sj.ConeProgram(copies, c, *box), FIRST).x[1]
 
     copies = jnp.ones((2, 2, 2))
-    for fn in least, jax.jit(least), jax.jit(of_copies):
+    for fn in least, jax.jit(least), jax.jit(of_copies), lambda c: least(c, sp.csr_array):
         assert_allclose(fn(jnp.array([1.0, -1])), [-1, 1], atol=1e-8)
 
 

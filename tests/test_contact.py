@@ -251,6 +251,11 @@ def test_soft_slots_of_zeros_take_the_steps_of_those_switched_off(law):
     assert steps(np.zeros(15)).mean() <= 1.1 * steps(off).mean() <= 4.4
 
 
+def test_a_slip_that_nothing_can_stop_lifts_a_convex_contact():
+    problem = sj.FrictionalContact(np.diag([1.0, 0, 0]), np.array([0.0, 1, 0]), 0.5, "convex")
+    assert_allclose(sj.solve(problem).x, [0.5, -0.25, 0], atol=1e-8)
+
+
 def test_a_redundant_contact_on_the_edge_of_slipping_has_a_derivative():
     """Its friction is within rounding of the bound, on either side. The other contact sticks."""
 

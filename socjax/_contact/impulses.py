@@ -62,7 +62,8 @@ class Impulses(View):
         # A slot with no offset that moves nothing else has no impulse. It is switched off, since
         # it lies on a kink, where smoothing would keep it from settling.
         others = jnp.where(coupling <= jnp.abs(W.diagonal()) * weights, 0, coupling)
-        empty = rows.unilateral & (_cells(rows).peak(others + jnp.abs(q) * (coupling > 0)) == 0)
+        loads = jnp.abs(q) * (coupling > 0) if rows.coulomb else jnp.abs(q)
+        empty = rows.unilateral & (_cells(rows).peak(others + loads) == 0)
         empty &= q == 0
         offset = jnp.where(empty, tolerances.out_of_reach(q), view.scaled.q)
         scales = Scales.of(_cells(rows), offset, view.units.row)

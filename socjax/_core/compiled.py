@@ -121,9 +121,13 @@ def _search(
         else:
             progress, pending = forward.rescue(earlier), None
         status, log = progress.outcome(limits), progress.log
-        tested = earlier is not None or not forward.only_pivots(defer)
-        if (saddle := tested and form.is_saddle(progress.best.x, progress.units)) is not False:
-            status = jnp.where(saddle & (status == Status.SOLVED), Status.INVALID_DATA, status)
+        solved = status == Status.SOLVED
+        if earlier is None and forward.only_pivots(defer):
+            status = jnp.where(
+                solved & ~jnp.asarray(form.is_known_convex()), Status.STALLED, status
+            )
+        elif (saddle := form.is_saddle(progress.best.x, progress.units)) is not False:
+            status = jnp.where(saddle & solved, Status.INVALID_DATA, status)
         proven = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
         solution = Solution(
             **implicit.valid_fields(form.outputs(progress.best.x), status),

@@ -76,6 +76,10 @@ class Form(View):
         """Whether the data's values make sense. NaN and infinity show in F instead."""
         return jnp.bool_(True)
 
+    def is_known_convex(self) -> Flag:
+        """Whether the next two tests are needless."""
+        return True
+
     def is_nonconvex(self) -> Flag:
         """Whether a solution of these conditions need not be the minimum that was asked for."""
         return False

@@ -46,7 +46,7 @@ class Forward:
         self.init, self.plan = init, _plan(solver, form, default, warm)
 
     def only_pivots(self, defer: bool) -> bool:
-        """Whether all that runs is the active-set method, which solves only convex programs."""
+        """Whether all that runs is the active-set method, which needs no test of convexity."""
         plan = self.plan
         return (
             isinstance(plan, Method)

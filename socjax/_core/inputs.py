@@ -99,7 +99,7 @@ def warn_of_triangle(name: str, matrix: MatrixLike) -> None:
     leaves = jax.tree.leaves(matrix)
     if not leaves or not all(is_array(a) and is_known(a) and a.size for a in leaves):
         return
-    # The first of a batch stands for all, which a pass over the data would cost more than.
+    # The first of a batch stands for all.
     if isinstance(matrix, SparseMatrix):
         own = jax.device_get(matrix.values).reshape(-1, len(matrix.rows))[0] != 0
         rows, cols = matrix.rows[own], matrix.columns[own]
@@ -109,7 +109,7 @@ def warn_of_triangle(name: str, matrix: MatrixLike) -> None:
         return
     if (rows < cols).any() != (rows > cols).any():
         full = f"{name} + {name}.T - diag({name})"
-        warnings.warn(f"{name} is triangular, which is invalid; pass {full}", stacklevel=4)
+        warnings.warn(f"{name} is triangular and is not mirrored; pass {full}", stacklevel=4)
 
 
 def floats(values: PyTree) -> list[Array]:

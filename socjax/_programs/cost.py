@@ -9,9 +9,11 @@ from scipy.linalg.lapack import dpotrf
 from socjax._core.inputs import is_known
 from socjax._jax.platform import is_staging
 from socjax._jax.pytrees import is_array
+from socjax._linalg.pattern import SparseMatrix
 from socjax._types import MatrixLike
 
 _MOST_INSPECTED = 500  # Up to this size, that takes less time than compiling a test.
+_MOST_SPARSE = 80  # A larger sparse program is not pivoted on anyway.
 
 
 class Cost(NamedTuple):
@@ -22,6 +24,12 @@ class Cost(NamedTuple):
 
     @classmethod
     def of(cls, P: MatrixLike, maximize: bool, dtype: np.dtype) -> "Cost":
+        if isinstance(P, SparseMatrix):
+            if not (is_known(P.values) and P.values.ndim == 1 and max(P.shape) <= _MOST_SPARSE):
+                return cls()
+            dense = np.zeros(P.shape, P.values.dtype)
+            np.add.at(dense, (P.rows, P.columns), jax.device_get(P.values))
+            return cls(cls.of(dense, maximize, dtype).singular)
         known = is_array(P) and is_known(P) and P.dtype.kind in "fiu" and P.ndim >= 2
         if not (known and P.size and P.shape[-1] == P.shape[-2] <= _MOST_INSPECTED):
             return cls()

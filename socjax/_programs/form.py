@@ -125,6 +125,9 @@ class ProgramForm(Form):
     def admissible(self) -> Array:
         return jnp.isfinite(self.constant) & self.in_full
 
+    def is_known_convex(self) -> Flag:
+        return self.convex or self.definite
+
     def is_nonconvex(self) -> Flag:
         if (P := self.kkt.P) is None or self.convex:
             return False

@@ -1,7 +1,7 @@
 """Cone programs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -54,8 +54,8 @@ class ConeProgram(Problem):
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
         problem = replace(self, P=inputs.frozen(self.P), A=inputs.frozen(self.A))
         inputs.warn_of_triangle("P", problem.P)
-        known: PyTree = {"_cost": Cost.of(self.P, self.maximize, dtype)}
-        return _Inspected(**vars(problem) | known)  # type: ignore[return-value]
+        own = {entry.name: getattr(problem, entry.name) for entry in fields(ConeProgram)}
+        return _Inspected(**own, _cost=Cost.of(problem.P, self.maximize, dtype))  # type: ignore[return-value]
 
     def _checked(self, dtype: np.dtype) -> Self:
         m = inputs.cones(self.cones, program=True).size
