@@ -179,10 +179,10 @@ class PrimalDual(Solver):
         primal = 10 * eps + jnp.where(rough, _PRIMAL_IN_POLISHING, _PRIMAL).astype(mu.dtype)
         dual = eps**_DUAL_EXPONENT / jnp.where(polishing, 1, jnp.maximum(mu / _LARGE_GAP, 1))
         if self.refines is not False:
-            # The units were guessed from the data. These amounts suit those of the iterate.
+            # The units were guessed from the data, and the multipliers may be far larger.
             x, y = (jnp.maximum(largest(part), 1) for part in jnp.split(z, [program.n]))
             ratio = jnp.where(self.refines & ~jnp.asarray(self._is_auxiliary), y / x, 1)
-            ratio = jnp.clip(ratio, eps**0.25, eps**-0.25)
+            ratio = jnp.clip(ratio, 1, eps**-0.25)
             primal, dual = primal * ratio, dual / ratio
         amounts = primal * self.primal_regularisation, dual * self.dual_regularisation
         factored = program.kkt_solver.regularised(system, *amounts)
