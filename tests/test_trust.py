@@ -318,10 +318,43 @@ def test_a_start_far_along_a_cone_does_not_make_an_infeasible_program_solved(dty
     assert not sj.solve(sj.ConeProgram(None, c, A, b, sj.Cones(soc=(2,))), init=init).success
 
 
-def test_a_large_block_does_not_excuse_contradictory_rows_at_a_far_start():
+@pytest.mark.parametrize("met", [0, 1])
+def test_a_large_block_does_not_excuse_contradictory_rows_at_a_far_start(met):
     A, b = np.float32([[1, -1, 0], [1, -1, 0], [0, 0, 1]]), np.float32([0, 1, 1e5])
     program = sj.ConeProgram(None, 0 * b, A, b, sj.Cones(zero=3))
-    assert not sj.solve(program, init=np.float32([1e7, 1e7, 1e5])).success
+    found = sj.solve(program, init=np.float32([1e7 + met, 1e7, 1e5]))
+    assert found.status == sj.Status.INFEASIBLE
+
+
+def test_a_fall_within_the_rounding_of_the_curvature_is_found():
+    """The cost falls by 1/128 along d, and all the data is exact in float32."""
+    rng, count = np.random.default_rng(0), 300
+    d, G = np.c_[rng.integers(-2, 3, (count, 3)), [1] * count], rng.integers(-2, 3, (count, 3, 4))
+    A, c = rng.integers(-3, 4, (count, 4, 4)), rng.integers(-3, 4, (count, 4)).astype(float)
+    G[..., 3] -= np.einsum("kij,kj->ki", G, d)
+    c[:, 3] -= (c * d).sum(1) + 1 / 128
+    A[np.einsum("kij,kj->ki", A, d) > 0] *= -1
+    data = map(np.float32, (G.mT @ G, c, A, rng.integers(1, 5, (count, 4))))
+    found = sj.solve_batch(sj.ConeProgram(*data, sj.Cones(nonneg=4)))
+    assert not found.success.any() and (found.status == sj.Status.UNBOUNDED).mean() > 0.98
+
+
+def test_stiff_variables_do_not_spoil_the_derivatives_of_soft_ones():
+    rng, stiffness = np.random.default_rng(0), np.array([1, 1, 10, 100, 1e4, 1e6])
+    A, b = np.float32(rng.normal(size=(100, 8, 6))), np.float32(rng.uniform(0.1, 1, (100, 8)))
+    c = np.float32(2 * rng.normal(size=(100, 6)) * stiffness ** rng.choice([0, 0.5, 1], (100, 1)))
+
+    def total(b):
+        P = np.float32(np.diag(stiffness))
+        found = sj.solve_batch(sj.ConeProgram(P, c, A, b, sj.Cones(nonneg=8)))
+        return found.x.sum(), found
+
+    slopes, found = jax.grad(total, has_aux=True)(b)
+    assert found.success.all()
+    for slope, rows, active in zip(slopes, A.astype(float), np.array(found.y > 1e-4), strict=True):
+        held = rows[active] / stiffness
+        exact = np.linalg.solve(held @ rows[active].T, held.sum(1))
+        assert_allclose(slope[active], exact, rtol=2e-2, atol=2e-2)
 
 
 @pytest.mark.parametrize("n", [5, 1500])

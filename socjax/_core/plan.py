@@ -10,7 +10,7 @@ from jax import Array
 from socjax._control import branch
 from socjax._core import driver
 from socjax._core.stages import Stage, Task, chosen, following, zero
-from socjax._core.termination import UNSOLVED, Point, Progress
+from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, Point, Progress
 from socjax._jax.opaque import opaque_call, opaque_loop
 from socjax._numerics import select
 from socjax._status import Status
@@ -96,6 +96,11 @@ def _advanced(
     )
     after = after._replace(latest=latest)
     answered = after._replace(best=best, units=units)
+    if (falls := form._reference.may_fall(form._reference.into(best.x))) is not False:
+        status = after.proof.status
+        doubted = falls & best.solves(limits) & ((status == UNSOLVED) | (status == FEASIBLE))
+        status = jnp.where(doubted, DOUBTED, status)
+        answered = answered._replace(proof=after.proof._replace(status=status))
     after, last = select(stage.solver._is_auxiliary, after, answered), before.stage
     if task.form.finite_everywhere:
         # If F overflows at the start, begin at 0. If it is not finite there, the data is not.

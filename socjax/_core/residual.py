@@ -72,9 +72,9 @@ def weigh(scales: Scales, found: Mismatch, terms: Array, size: Scalar = 0.0) -> 
 
     # Allow eps·(|M||x|)ᵢ for cancellation, but not to an x that has run away,
     allowance = jnp.minimum(rounding * terms, tolerances.most_rounding(error) * size)
-    # and not so much that it swallows the cone's own offset.
-    own = jnp.maximum(offset / 10, 4 * rounding * size)
-    allowance = jnp.where(offset >= floor, jnp.minimum(allowance, own), allowance)
+    # and not so much that it swallows the cone's own offset, or if it has none, another's.
+    own = jnp.maximum(jnp.maximum(offset, floor) / 10, 4 * rounding * size)
+    allowance = jnp.minimum(allowance, own)
     # Where every term vanishes, all that is left is the rounding of the other cones.
     vanishing = jnp.maximum(terms, error) <= tolerances.null_size(error) * jnp.minimum(size, unit)
     excess = jnp.where(vanishing, 0, jnp.maximum(error - allowance, 0))

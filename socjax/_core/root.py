@@ -34,7 +34,8 @@ def root(
         x, e, frozen = unknowns[0], unknowns[1], lax.stop_gradient(data)
         fixed = view(frozen)
         scaled = fixed.into(x)
-        natural = scaled - view(data).project(scaled - fixed(scaled) - fixed.scale(e))
+        z = fixed.argument(scaled, fixed(scaled)) - fixed.scale(e)
+        natural = scaled - view(data).project(z)
         return _rows(natural, e - (evaluate(data, x) - evaluate(frozen, x)))
 
     def solve(transpose: bool, _: object, rhs: Array) -> Array:

@@ -10,9 +10,10 @@ from socjax._core.view import Equilibration
 from socjax._numerics import epsilon, select
 from socjax._status import Status
 
-UNSOLVED, FEASIBLE, BOUNDED = -1, -2, -3
+UNSOLVED, FEASIBLE, BOUNDED, DOUBTED = -1, -2, -3, -4
 """The statuses of a solve that goes on. The second also says that its constraints can be met, and
-the third that no ray lowers its objective either."""
+the third that no ray lowers its objective either. With the last, the best point meets `tol`, and
+only the search for such a ray is left."""
 
 
 class Limits(NamedTuple):
@@ -63,6 +64,7 @@ class Progress(NamedTuple):
         """Whether another stage could change the outcome."""
         # So close to rounding, `tol` is out of reach, and no other method will do better.
         improvable = self.best.residual > jnp.maximum(limits.tol, 8 * epsilon(self.best.x))
+        improvable |= self.proof.status == DOUBTED
         affordable = (self.steps < limits.max_steps) | (self.best.residual == jnp.inf)
         return (self.proof.status < 0) & improvable & affordable
 

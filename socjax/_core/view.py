@@ -8,7 +8,7 @@ from jax import Array
 
 from socjax._core.residual import Residual
 from socjax._linalg.solver import Solve
-from socjax._types import PyTree
+from socjax._types import Flag, PyTree
 
 
 class Equilibration(NamedTuple):
@@ -78,6 +78,14 @@ class View(ABC):
     @abstractmethod
     def project(self, z: Array) -> Array:
         """P, with derivatives of any order."""
+
+    def may_fall(self, x: Array) -> Flag:
+        """Whether what the residual excuses at x as rounding could hide a falling ray."""
+        return False
+
+    def argument(self, x: Array, y: Array) -> Array:
+        """What P takes at a solution x with y = F(x), or a point where it has the same slope."""
+        return x - y
 
     @abstractmethod
     def residual(self, x: Array) -> Residual: ...

@@ -5,10 +5,11 @@ from dataclasses import replace
 from jax import Array
 
 from socjax._core.stages import Method, Shortcut, Stage, best, latest, zero
-from socjax._core.termination import FEASIBLE, UNSOLVED, Progress
+from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, Progress
 from socjax._programs.active_set import ActiveSet
 from socjax._programs.form import Goal, ProgramForm
 from socjax._programs.interior_point import PrimalDual
+from socjax._types import PyTree
 
 
 def _has_guess(progress: Progress) -> Array:
@@ -19,13 +20,17 @@ def _is_close(progress: Progress) -> Array:
     return progress.best.residual < 1e-2
 
 
+def _lacks_solution(progress: Progress) -> Array:
+    return progress.proof.status != DOUBTED
+
+
 def _may_be_infeasible(progress: Progress) -> Array:
     return progress.proof.status == UNSOLVED
 
 
 def _may_be_unbounded(progress: Progress) -> Array:
     """A falling direction makes a program unbounded only if it has a feasible point."""
-    return progress.proof.status == FEASIBLE
+    return (progress.proof.status == FEASIBLE) | (progress.proof.status == DOUBTED)
 
 
 def active_set(form: ProgramForm, warm: bool) -> Shortcut:
@@ -45,7 +50,11 @@ def method(warm: bool, smoothed: bool) -> Method:
     feasibility, recession = (
         replace(auxiliary, goal=goal.value) for goal in (Goal.FEASIBILITY, Goal.RECESSION)
     )
-    careful = PrimalDual(refines=True, most_setbacks=20, most_polishings=14)
+
+    def afresh(**changes: PyTree) -> Stage:
+        careful = PrimalDual(refines=True, most_setbacks=20, most_polishings=14, **changes)
+        return Stage(careful, zero, 150, when=_lacks_solution)
+
     rescue = [
         *[Stage(replace(auxiliary, goal=Goal.INTERIOR.value), latest, 30)] * smoothed,
         Stage(PrimalDual(warm=True, centre=0.01, refines=True), best, 30, when=_is_close),
@@ -54,15 +63,11 @@ def method(warm: bool, smoothed: bool) -> Method:
         Stage(replace(feasibility, purifies=True), latest, 20, when=_may_be_infeasible),
         Stage(recession, zero, 50, when=_may_be_unbounded),
         *[Stage(replace(recession, purifies=True), latest, 20, when=_may_be_unbounded)] * 2,
-        Stage(replace(careful, centre=10.0, roomy=True, stiff=False), zero, 150),
+        afresh(centre=10.0, roomy=True, stiff=False),
         polish,
-        Stage(
-            replace(careful, centre=1e3, primal_regularisation=0.01, dual_regularisation=0.01),
-            zero,
-            150,
-        ),
-        Stage(replace(careful, centre=100.0, primal_regularisation=100.0), zero, 150),
+        afresh(centre=1e3, primal_regularisation=0.01, dual_regularisation=0.01),
+        afresh(centre=100.0, primal_regularisation=100.0),
         polish,
-        Stage(replace(careful, centre=10.0, roomy=True, primal_regularisation=8.0), zero, 150),
+        afresh(centre=10.0, roomy=True, primal_regularisation=8.0),
     ]
     return Method([*from_guess * warm, Stage(PrimalDual(), zero, 50)], rescue)

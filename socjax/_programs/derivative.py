@@ -76,7 +76,14 @@ def _local_units(magnitudes: KKT, H: BlockDiagonal) -> Array:
     start = jnp.int32(0), first, jnp.bool_(True)
     _, curvature, open_ = lax.while_loop(lambda c: (c[0] < _MOST_ROUNDS) & c[2], spread, start)
     usual = open_ | ((curvature > 1 / _ALIKE) & (curvature < _ALIKE))
-    return jnp.where(usual, 1, lax.rsqrt(positive_or(curvature, 1)))
+    group = jnp.where(usual, 1, positive_or(curvature, 1))
+    if P is None:
+        return lax.rsqrt(group)
+    # A variable far softer than its group would pass for undetermined too. At a curvature of 1 it
+    # would make its rows look parallel, so it goes at most half the way there.
+    share = jnp.clip(positive_or(first / group, 1), epsilon(like), 1)
+    wanted = _ALIKE * tolerances.unpivoted_shift(like)
+    return lax.rsqrt(group * jnp.clip(share / wanted, jnp.sqrt(share), 1))
 
 
 def _bound_units(magnitudes: KKT, H: BlockDiagonal) -> Array:

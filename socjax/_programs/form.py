@@ -78,6 +78,7 @@ class ProgramForm(Form):
     constant: Array
     in_full: Flag  # whether P was given as more than one triangle
     convex: bool = field(metadata=STATIC)  # whether P is known to be semidefinite already
+    regular: bool = field(metadata=STATIC)  # and to be definite
     cholesky: Cholesky | None  # of P, if the active-set method suits the program
     definite: Flag  # whether that factor shows P to be clearly so
     sense: int = field(metadata=STATIC)  # −1 if the objective was negated, to be minimised
@@ -337,18 +338,46 @@ class ProgramForm(Form):
     def _excused(self, z: Array, products: Products, sizes: Products) -> Products:
         """The terms whose rounding is allowed for. Along a flat direction of P, an x that runs away
         would earn any allowance. Its rounding then shows beside the objective."""
-        (kkt, offset, cost_scale, *_), x = self.data, z[: self.n]
-        if kkt.P is not None and not kkt.P.is_diagonal:
-            c, near = offset[: self.n], jnp.minimum(jnp.abs(x), 1)
-            rounding = tolerances.rounding(x) * cost_scale * sizes.Px
-            terms = jnp.stack([jnp.abs(x) * rounding, c * x, near * jnp.abs(c), x * products.Px])
-            noise, linear, least, square = terms.sum(1)
-            objective = jnp.abs(linear) + least + cost_scale * square
-            sizes = sizes._replace(Px=jnp.where(noise > _MOST_NOISE * objective, 0, sizes.Px))
+        if self._may_cancel:
+            noisy = self._is_noisy(z[: self.n], products.Px, sizes.Px, _MOST_NOISE)
+            sizes = sizes._replace(Px=jnp.where(noisy, 0, sizes.Px))
         return sizes._replace(Ax=-sizes.Ax)
 
+    @property
+    def _may_cancel(self) -> bool:
+        return self.kkt.P is not None and not self.kkt.P.is_diagonal
+
+    def _is_noisy(self, x: Array, Px: Array, sizes: Array, share: float) -> Array:
+        """Whether the rounding of xᵀPx is above this share of the objective."""
+        c, near = self.data.offset[: self.n], jnp.minimum(jnp.abs(x), 1)
+        rounding = tolerances.rounding(x) * self.data.cost_scale * sizes
+        terms = jnp.stack([jnp.abs(x) * rounding, c * x, near * jnp.abs(c), x * Px])
+        noise, linear, least, square = terms.sum(1)
+        return noise > share * (jnp.abs(linear) + least + self.data.cost_scale * square)
+
+    def may_fall(self, x: Array) -> Flag:
+        if not self._may_cancel or self.regular:
+            return False
+        P, x, share = self.data.kkt.P, x[: self.n], 10 * tolerances.DEFAULT_TOL[self.dtype]
+        assert P is not None
+        noisy = self._is_noisy(x, P @ x, P.map(jnp.abs) @ jnp.abs(x), share)
+        return noisy & ~jnp.asarray(self.definite)
+
+    def argument(self, x: Array, y: Array) -> Array:
+        """Where P has stiff and soft variables, a multiplier can be below the rounding of its own
+        slack. Each is compared with the terms of its equations to find the rows that are active."""
+        (kkt, offset, *_), n, z = self.data, self.n, jnp.abs(lax.stop_gradient(x))
+        if kkt.P is None or self.smoothing is not None:
+            return x - y
+        curvature, kkt, slack = kkt.P.diagonal(), kkt.magnitudes(), lax.stop_gradient(y[n:])
+        (Px, Aty, Ax), (c, b) = kkt.products(z), jnp.split(jnp.abs(offset), [n])
+        forces = Px + Aty + c + positive_or(curvature * largest(z[:n]), 1)
+        pulls = z[n:] * kkt.A.reduce(jnp.maximum, 1 / forces) > tolerances.noise(x)
+        tight = ~self.constraints.is_curved & (slack <= tolerances.kink(x) * (Ax + b))
+        return x - y + jnp.pad(jnp.where(pulls & tight, slack + 1, 0), (n, 0))
+
     def linearise(self, x: Array) -> Linearisation:
-        z = x - self(x)
+        z = self.argument(x, self(x))
         H = self.constraints.linearise(z[self.n :], self.widths, self.kink(z)[self.n :]).limited()
         return derivative.linearisation(
             self.kkt_solver, self.data.kkt, H, self.smoothing is not None

@@ -99,6 +99,7 @@ class ConeProgram(Problem):
             constant=self.constant,
             in_full=self._cost.convex or self.P is None or jnp.logical_not(is_triangle(stored[0])),
             convex=self._cost.convex,
+            regular=self._cost.convex and not self._cost.singular,
             cholesky=factor,
             definite=definite,
             sense=sense,
