@@ -4,7 +4,6 @@ from socjax import games, io, jordan, merit, testproblems
 from socjax._complementarity.interior_point import InteriorPoint
 from socjax._complementarity.problems.affine import AffineSOCCP
 from socjax._complementarity.problems.box import MCP
-from socjax._complementarity.problems.equilibrium import NashGame, VariationalInequality
 from socjax._complementarity.problems.game import RobustGame
 from socjax._complementarity.problems.nonlinear import SOCCP, GeneralSOCCP
 from socjax._complementarity.smoothing_newton import SmoothingNewton
@@ -17,13 +16,15 @@ from socjax._core.solve import solve, standard_form
 from socjax._core.solver import AbstractSolver
 from socjax._core.standard import StandardForm
 from socjax._linalg.pattern import SparseMatrix
+from socjax._nonlinear.equilibrium import NashGame, VariationalInequality
+from socjax._nonlinear.problem import NonlinearConeProgram
 from socjax._papers.descent import FBDescent, YFDescent
 from socjax._papers.merit_minimizer import MeritMinimizer
 from socjax._papers.merit_newton import MeritNewton
 from socjax._papers.regularized_newton import RegularizedNewton
 from socjax._papers.semismooth_newton import SemismoothNewton
 from socjax._papers.splitting import BlockJacobi, BlockSOR
-from socjax._programs.problem import ConeProgram, NonlinearConeProgram
+from socjax._programs.problem import ConeProgram
 from socjax._solution import Solution
 from socjax._status import Status
 

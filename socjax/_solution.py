@@ -18,6 +18,8 @@ _ADVICE = {
     Status.INVALID_DATA: "look for NaN, infinity, negative friction or radii, crossed bounds, "
     "a P or a mass matrix that is indefinite or only one triangle, "
     "or a function that is undefined at the start",
+    Status.LOCALLY_INFEASIBLE: "no point near `x` meets the constraints; see `s` for those that "
+    "conflict, or pass another `init`",
 }
 
 

@@ -18,3 +18,5 @@ class Status(IntEnum):
     """The method stopped making progress."""
     INVALID_DATA = 5
     """The data holds NaN, infinity or an impossible value, such as negative friction."""
+    LOCALLY_INFEASIBLE = 6
+    """The constraints' violation is at a local minimum. Another start may still meet them."""

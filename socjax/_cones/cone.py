@@ -137,6 +137,14 @@ class Cone(ABC):
         """How far s lies inside K, along e; negative outside."""
 
     @abstractmethod
+    def barrier(self, s: Array) -> Array:
+        """The logarithmic barrier f of K, summed over the cones."""
+
+    @abstractmethod
+    def minus_gradient(self, s: Array) -> Array:
+        """−∇f(s), which is the y with y∘s = e."""
+
+    @abstractmethod
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         """The y and s with y − s = z and y∘s = μ²e."""
 

@@ -49,6 +49,10 @@ class Exponential(Nonsymmetric):
         ratio = jnp.log(z / y)
         return y * ratio - x, vector(-jnp.ones_like(x), ratio - 1, y / z)
 
+    def barrier(self, s: Array) -> Array:
+        _, y, z = entries(s)
+        return -(jnp.log(self._slack(s)[0]) + jnp.log(y) + jnp.log(z)).sum()
+
     def minus_gradient(self, s: Array) -> Array:
         (_, y, z), (slack, gradient) = entries(s), self._slack(s)
         return gradient / slack + vector(jnp.zeros_like(y), 1 / y, 1 / z)

@@ -46,10 +46,6 @@ class Nonsymmetric(Cone):
     def contains(self, v: Array, dual: bool) -> Array: ...
 
     @abstractmethod
-    def minus_gradient(self, s: Array) -> Array:
-        """−∇f(s), which is in K*."""
-
-    @abstractmethod
     def conjugate(self, y: Array) -> Array:
         """The s with −∇f(s) = y."""
 

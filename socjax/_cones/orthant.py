@@ -89,6 +89,12 @@ class Orthant(Cone):
     def depth(self, s: Array) -> Array:
         return s
 
+    def barrier(self, s: Array) -> Array:
+        return -jnp.log(s).sum()
+
+    def minus_gradient(self, s: Array) -> Array:
+        return 1 / s
+
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         return split_values(z, mu)
 

@@ -52,6 +52,11 @@ class Power(Nonsymmetric):
         ratio = jnp.where(of_s == 1, excess(v, u, one) / excess(u, v, one), of_s)
         return vector(ratio**-beta, ratio**alpha, one), jnp.zeros_like(s)
 
+    def barrier(self, s: Array) -> Array:
+        (x, y, z), (alpha, beta) = entries(s), self._weights(s)
+        mean = self._mean(x, y)
+        return -(jnp.log((mean - z) * (mean + z)) + beta * jnp.log(x) + alpha * jnp.log(y)).sum()
+
     def minus_gradient(self, s: Array) -> Array:
         (x, y, z), (alpha, beta) = entries(s), self._weights(s)
         mean = self._mean(x, y)

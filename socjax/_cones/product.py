@@ -210,6 +210,9 @@ class Product:
         """How far s is outside the cones; negative if inside all."""
         return self.max(self.each(lambda cone, s: -cone.depth(s), s))
 
+    def barrier(self, s: Array) -> Array:
+        return jnp.stack(self.each(lambda cone, s: cone.barrier(s), s)).sum()
+
     def identity(self, like: Array) -> Array:
         return self.map(lambda cone, v: cone.identity(v), like)
 

@@ -181,6 +181,18 @@ class SecondOrder(Cone):
         values = side_by_side(self.head(z) - radius, self.head(z) + radius)
         return axis, *split_values(snapped(values, kink), mu)
 
+    def barrier(self, s: Array) -> Array:
+        logs = jnp.log(self._determinant(s))
+        return -self.join(logs, jnp.zeros_like(s)).sum() / 2
+
+    def minus_gradient(self, s: Array) -> Array:
+        return self.join(self.head(s), -s) / self._determinant(s)
+
+    def _determinant(self, s: Array) -> Array:
+        """Rounding may have put s on the boundary."""
+        head, radius = self.head(s), jnp.sqrt(self.tail_dot(s, s))
+        return jnp.maximum(head - radius, epsilon(s) * radius) * (head + radius)
+
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         axis, *pair = self._spectrum(z, mu)
         y, s = (

@@ -188,6 +188,13 @@ class Semidefinite(Cone):
     def depth(self, s: Array) -> Array:
         return _eigh(self.matrix(s))[0][:, :1]
 
+    def barrier(self, s: Array) -> Array:
+        return -jnp.log(_eigh(self.matrix(s))[0]).sum()
+
+    def minus_gradient(self, s: Array) -> Array:
+        values, basis = _eigh(self.matrix(s))
+        return self.packed(_composed(basis, 1 / values))
+
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         values, basis = _eigh(self.matrix(z))
         y, s = (self.packed(_composed(basis, part)) for part in split_values(values, mu))

@@ -46,6 +46,12 @@ class Zero(Cone):
     def depth(self, s: Array) -> Array:
         return -jnp.abs(s)
 
+    def barrier(self, s: Array) -> Array:
+        return jnp.zeros((), s.dtype)
+
+    def minus_gradient(self, s: Array) -> Array:
+        return jnp.zeros_like(s)
+
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         return z, jnp.zeros_like(z)
 

@@ -3,6 +3,7 @@
 from socjax._contact.law import Rows
 from socjax._contact.linear_solvers import ContactSolver, InImpulses, OnHost, Planned
 from socjax._linalg import choice as limits
+from socjax._linalg.direct import MOST_PLANNED_WORK
 from socjax._linalg.operators import Dense, Matrix, Patterned
 
 # A sparse step has overheads that are worth this many dense multiply-adds.
@@ -16,7 +17,7 @@ def contact_solver(choice: str, rows: Rows, W: Matrix, primal: int | None) -> Co
         return InImpulses(rows)
     dense_work = rows.size**3 / 3 if choice == "auto" else float("inf")
     if isinstance(W, Patterned):
-        most = min(dense_work / limits.DENSE_ADVANTAGE, limits.MOST_PLANNED_WORK)
+        most = min(dense_work / limits.DENSE_ADVANTAGE, MOST_PLANNED_WORK)
         if planned := Planned.analyse(rows, limits.pattern_of(W), most):
             return planned
     return InImpulses(rows) if dense_work <= limits.HOST_LATENCY / 3 else OnHost(rows, primal)

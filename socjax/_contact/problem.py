@@ -156,7 +156,7 @@ class FrictionalContact(_Contact):
 
     _ranks: ClassVar = {"W": 2, "q": 1, **_RANKS}
 
-    def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
+    def _prepared(self, example: Callable[[], Self], dtype: np.dtype, linear_solver: str) -> Self:
         return replace(self, W=inputs.frozen(self.W))
 
     def _checked(self, dtype: np.dtype) -> Self:
@@ -196,7 +196,7 @@ class MultibodyContact(_Contact):
 
     _ranks: ClassVar = {"M": 2, "J": 2, "f": 1, "w": 1, **_RANKS}
 
-    def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
+    def _prepared(self, example: Callable[[], Self], dtype: np.dtype, linear_solver: str) -> Self:
         inputs.warn_of_triangle("M", M := inputs.frozen(self.M))
         return replace(self, M=M, J=inputs.frozen(self.J))
 

@@ -61,7 +61,7 @@ def solve_batch(
         problem, solver, init, tol, max_steps, smoothing, history, linear_solver, on_failure, record
     )
     prepared = problem._prepared(
-        lambda: axes.split(request, in_axes).example().problem, settings.dtype
+        lambda: axes.split(request, in_axes).example().problem, settings.dtype, linear_solver
     )
     request = request._replace(problem=prepared)
     batch = axes.split(request, in_axes)

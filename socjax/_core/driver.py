@@ -11,7 +11,7 @@ from socjax._core.log import Log
 from socjax._core.residual import Residual
 from socjax._core.stages import Stage, Task
 from socjax._core.standard import StandardForm
-from socjax._core.termination import UNSOLVED, Point, Progress, Proof
+from socjax._core.termination import UNSOLVED, VIOLATED, Point, Progress, Proof
 from socjax._numerics import epsilon, select
 from socjax._types import Flag, PyTree
 
@@ -86,6 +86,9 @@ def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label:
             due |= ~loop.started | report.stalled | (steps >= last_step)
         point, state = branch(due, check_termination, lambda: (Point.unchecked(x), state))
         report, log = solver._report(state), loop.log
+        if report.suspect is not False:
+            waits = report.suspect & ~loop.started & (steps < last_step)
+            point = point._replace(residual=jnp.maximum(point.residual, waits))
         if log:
             shown = branch(due, lambda: point.residual, lambda: residual_at(x).relative)
             row = select(solver._is_auxiliary, progress.best[:2], (view.back(x), shown))
@@ -103,6 +106,8 @@ def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label:
             running &= report.proof.status == UNSOLVED
         first = select(loop.started, loop.first, point[1:])
         best = select(loop.started, loop.best.or_better(point, limits), loop.best)
+        if report.proof and task.form.has_multipliers:
+            best = select(report.proof.status == VIOLATED, point, best)
         started = jnp.bool_(True)
         return _Loop(x, state, started, running, steps, first, best, milestone, log)
 

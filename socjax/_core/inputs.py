@@ -12,7 +12,7 @@ from jax import Array
 
 from socjax._cones.cones import Cones
 from socjax._jax.pytrees import is_array, is_numeric
-from socjax._linalg.choice import MOST_PLANNED_ENTRIES
+from socjax._linalg.direct import MOST_PLANNED_ENTRIES
 from socjax._linalg.operators import Dense, Matrix, Patterned, Triplets
 from socjax._linalg.pattern import Pattern, SparseMatrix, with_pattern
 from socjax._numerics import standard_promotion

@@ -10,7 +10,7 @@ from jax import Array
 from socjax._control import branch
 from socjax._core import driver
 from socjax._core.stages import Stage, Task, chosen, following, zero
-from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, Point, Progress
+from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, VIOLATED, Point, Progress
 from socjax._jax.opaque import opaque_call, opaque_loop
 from socjax._numerics import select
 from socjax._status import Status
@@ -94,6 +94,9 @@ def _advanced(
         before.best.or_better(first, limits).or_better(found, limits),
         form._reference.equilibration,
     )
+    if task.form.has_multipliers:
+        kept = select(before.proof.status == VIOLATED, before.best, found)
+        best = select((after.proof.status == VIOLATED) & ~best.solves(limits), kept, best)
     after = after._replace(latest=latest)
     answered = after._replace(best=best, units=units)
     if (falls := form._reference.may_fall(form._reference.into(best.x))) is not False:

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from socjax._complementarity import defaults
-from socjax._core import inputs
+from socjax._core import inputs, sparsity
 from socjax._core.form import Form
 from socjax._core.stages import Method
-from socjax._jax.pytrees import Packed, is_numeric
+from socjax._jax.pytrees import Packed, abstract, is_data, is_numeric
 from socjax._jax.tracing import Traced
 from socjax._solution import Solution
 from socjax._types import Numbers, PyTree
@@ -32,7 +32,7 @@ class Problem:
         for name in self._ranks:
             object.__setattr__(self, name, inputs.convert(name, getattr(self, name)))
 
-    def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
+    def _prepared(self, example: Callable[[], Self], dtype: np.dtype, linear_solver: str) -> Self:
         """A copy in which what only the caller can see, outside `jit`, is static.
 
         This problem may be a batch. `example` gives the shapes of one of its members.
@@ -68,10 +68,13 @@ class FunctionProblem(Problem, ABC):
     """A problem with functions of vectors and of `args`."""
 
     args: PyTree
+    sparsity: PyTree
     _functions: ClassVar[tuple[str, ...]]
+    _takes_pattern: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "sparsity", sparsity.converted(self.sparsity, self._takes_pattern))
         for name in self._functions:
             fn = getattr(self, name)
             inputs.function(name, fn)
@@ -82,14 +85,18 @@ class FunctionProblem(Problem, ABC):
     def _signatures(self, dtype: np.dtype) -> dict[str, Signature]:
         """Of each function, for a single problem."""
 
-    def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
+    def _order(self, signatures: dict[str, Signature]) -> int:
+        """Of the Jacobian that is factored."""
+        return signatures["fn"][1][0]
+
+    def _prepared(self, example: Callable[[], Self], dtype: np.dtype, linear_solver: str) -> Self:
         one: PyTree = example()
         signatures: dict[str, Signature] = {}
-        arrays = Packed.of({name: getattr(one, name) for name in self._ranks}, _is_data)
+        arrays = Packed.of({name: getattr(one, name) for name in self._ranks}, is_data)
         jax.eval_shape(
             lambda a: signatures.update(replace(one, **a.value)._signatures(dtype)), arrays
         )
-        args = Packed.of(one.args, _is_data).map(_abstract)
+        args = Packed.of(one.args, is_data).map(abstract)
         try:
             traced = {
                 name: Traced.of(name, getattr(self, name), args, dtype, *signatures[name])
@@ -104,26 +111,14 @@ class FunctionProblem(Problem, ABC):
                 "size or decide a branch. Let the function capture it, in a closure or with "
                 "functools.partial"
             ) from error
-        return replace(self, **traced)  # type: ignore[type-var]
+        functions, order = list(traced.values()), self._order(signatures)
+        found = sparsity.resolved(replace(one, **traced), functions, order, dtype, linear_solver)
+        return replace(self, **traced, sparsity=found)  # type: ignore[type-var]
 
     def _checked(self, dtype: np.dtype) -> Self:
-        problem = self
-        if not isinstance(getattr(self, self._functions[0]), Traced):
-            problem = self._prepared(lambda: self, dtype)
         args = Packed.of(self.args, is_numeric).arrays
-        bound = {name: getattr(problem, name).bound(args) for name in self._functions}
+        bound = {name: getattr(self, name).bound(args) for name in self._functions}
         return replace(self, **bound, args=None)  # type: ignore[type-var]
 
     def _default(self, form: Form, warm: bool, smoothed: bool) -> Method:
         return defaults.function()
-
-
-def _is_data(value: object) -> bool:
-    return is_numeric(value) or isinstance(value, jax.ShapeDtypeStruct)
-
-
-def _abstract(value: Numbers) -> jax.ShapeDtypeStruct:
-    if isinstance(value, jax.ShapeDtypeStruct):
-        return value
-    aval = jax.typeof(value)
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)

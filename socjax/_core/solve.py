@@ -60,14 +60,15 @@ def solve(
     request, settings = prepare(
         problem, solver, init, tol, max_steps, smoothing, history, linear_solver, on_failure, record
     )
-    request = request._replace(problem=problem._prepared(lambda: problem, settings.dtype))
+    prepared = problem._prepared(lambda: problem, settings.dtype, linear_solver)
+    request = request._replace(problem=prepared)
     return with_trace(_programs(Packed.of(request, is_numeric), settings), record)
 
 
 def standard_form(problem: Problem, *, linear_solver: choice.Choice = "auto") -> StandardForm:
     """The problem as a solver sees it, in its own units."""
     _, settings = prepare(problem, None, None, None, None, 0.0, False, linear_solver, "zero", None)
-    return _standard(problem._prepared(lambda: problem, settings.dtype), settings)
+    return _standard(problem._prepared(lambda: problem, settings.dtype, linear_solver), settings)
 
 
 @standard_promotion

@@ -84,6 +84,7 @@ class Report(NamedTuple):
     smoothing: Scalar
     candidate: Flag = True  # whether x may be a solution, and so is worth a termination check
     proof: Proof | None = None
+    suspect: Flag = False  # whether the start, however stationary, may be no minimum
 
 
 class Solver(AbstractSolver):

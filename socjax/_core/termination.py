@@ -14,6 +14,8 @@ UNSOLVED, FEASIBLE, BOUNDED, DOUBTED = -1, -2, -3, -4
 """The statuses of a solve that goes on. The second also says that its constraints can be met, and
 the third that no ray lowers its objective either. With the last, the best point meets `tol`, and
 only the search for such a ray is left."""
+VIOLATED = -5
+"""The best point is a local minimum of the violation. It stands until a stage finds a solution."""
 
 
 class Limits(NamedTuple):
@@ -71,6 +73,7 @@ class Progress(NamedTuple):
     def outcome(self, limits: Limits) -> Array:
         """The final status. If F was finite at no point at all, the data is at fault."""
         status = jnp.where(self.steps < limits.max_steps, Status.STALLED, Status.MAX_STEPS)
+        status = jnp.where(self.proof.status == VIOLATED, Status.LOCALLY_INFEASIBLE, status)
         status = jnp.where(self.best.residual < jnp.inf, status, Status.INVALID_DATA)
         status = jnp.where(self.best.solves(limits), Status.SOLVED, status)
         return jnp.where(self.proof.status < 0, status, self.proof.status).astype(jnp.int32)

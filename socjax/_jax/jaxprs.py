@@ -111,6 +111,17 @@ def loop_operands(equation: Equation, operands: Sequence[Parameter]) -> list[lis
     ]
 
 
+def scan_carry(equation: Equation) -> tuple[int, int]:
+    """Where a `scan`'s carry starts and ends in its operands. What it scans has an extra axis."""
+
+    def unscanned(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = opened(equation.params["jaxpr"])
+    end = unscanned(equation.invars, body.invars)
+    return end - unscanned(equation.outvars, body.outvars), end
+
+
 ELEMENTWISE = frozenset(
     """abs add add_any and bitcast_convert_type clamp convert_element_type copy cos div eq exp expm1
     ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow

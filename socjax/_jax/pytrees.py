@@ -24,6 +24,17 @@ def is_numeric(value: object) -> bool:
     return is_array(value) or isinstance(value, int | float | complex)
 
 
+def is_data(value: object) -> bool:
+    return is_numeric(value) or isinstance(value, jax.ShapeDtypeStruct)
+
+
+def abstract(value: PyTree) -> jax.ShapeDtypeStruct:
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return value
+    aval = jax.typeof(value)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
 def register(cls: type[Node]) -> type[Node]:
     """Make a frozen dataclass a pytree, which JAX rebuilds without calling its constructor.
 

@@ -5,6 +5,7 @@ so `jit` compiles again only when that changes.
 """
 
 import inspect
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,7 +23,7 @@ from socjax._jax.jaxprs import Atom, Jaxpr
 from socjax._jax.opaque import opaque_call
 from socjax._jax.pytrees import STATIC, Packed, register
 from socjax._jax.sharding import varying_alike, varying_axes, without_mesh
-from socjax._types import Function, Linear, Numbers, PyTree
+from socjax._types import Function, Numbers, PyTree, Tree
 
 
 class _Program:
@@ -152,7 +153,7 @@ def _refuse_unsupported(name: str, traced: Jaxpr) -> None:
         )
 
 
-def linearize(fn: Linear, x: Array) -> tuple[Array, Linear]:
+def linearize(fn: Callable[[Array], Tree], x: Array) -> tuple[Tree, Callable[[Array], Tree]]:
     """`jax.linearize`, with advice for a function that has only reverse derivatives."""
     y, product = jax.linearize(fn, x)
     if any(e.primitive.name == "custom_lin" for e in jaxprs.walk(jax.make_jaxpr(product)(x))):

@@ -41,6 +41,16 @@ def is_definite(matrix: Triplets, shift: float) -> Array:
     return _call(fn, jax.ShapeDtypeStruct((), bool), matrix, exported=exported)
 
 
+def positives(matrix: Triplets) -> Array:
+    """The number of positive eigenvalues, given the upper triangle; NaN if it has no LDLᵀ."""
+    result, size = jax.ShapeDtypeStruct((), matrix.data.dtype), matrix.shape[0]
+
+    def exported(M: Triplets) -> Array:
+        return (M.diagonal() > 0).sum().astype(result.dtype)
+
+    return _call(partial(host.positives, size=size), result, matrix, exported=exported)
+
+
 def _iterated(matrix: Triplets, rhs: Array) -> Array:
     weight = 1 / jnp.maximum(jnp.abs(matrix.diagonal()), 1)
     solution = krylov.iterate(

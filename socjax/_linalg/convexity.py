@@ -100,7 +100,7 @@ def is_definite(unit: Matrix, solver: NewtonSolver, shift: float = 0.0) -> Array
 
 def _has_positive_pivots(pattern: Pattern, triangle: Array, diagonal: Array) -> Array:
     def test(triangle: Array, diagonal: Array) -> Array:
-        return jnp.isfinite(_plan(pattern).factor(triangle, diagonal, repair=False).sum())
+        return jnp.isfinite(_plan(pattern).factor(triangle, diagonal, wrong="nan").sum())
 
     chunking = Chunking.of(20 * len(pattern), vectorised=True)
     return opaque_call(test, triangle, diagonal, chunking=chunking)

@@ -65,6 +65,13 @@ def solve_quasidefinite(
         return pattern.solve(values, rhs.astype(float)).astype(rhs.dtype)
 
 
+def positives(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, *, size: int) -> np.ndarray:
+    with np.errstate(all="ignore"), _pattern(_Upper, rows, cols, size, None) as pattern:
+        pattern.solve(values, np.ones(size))
+        count = (pattern.ldl.factors()[1] > 0).sum() if pattern.factored else np.nan
+    return np.array(count, values.dtype)
+
+
 def is_definite(
     rows: np.ndarray, cols: np.ndarray, values: np.ndarray, *, size: int, shift: float
 ) -> np.ndarray:

@@ -20,12 +20,14 @@ def eliminate(
     ranks: np.ndarray,
     most_work: float,
     hollow: Iterable[int] = (),
+    patient: bool = False,
 ) -> Elimination | None:
     """Multiple minimum degree, on the unknowns of each rank in turn; None beyond `most_work`.
 
     Each round takes unknowns that are not coupled to each other. That keeps the elimination tree
     shallow, and so the factorisation's stages few and full. A `hollow` unknown has no diagonal
-    entry, so it waits, if it can, until a neighbour's elimination has given it one.
+    entry, so it waits, if it can, until a neighbour's elimination has given it one; or if it is
+    `patient`, until all its first neighbours are gone.
     """
     coupled: list[set[int]] = [set() for _ in range(size)]
     for i, j in zip(rows.tolist(), cols.tolist(), strict=True):
@@ -33,7 +35,7 @@ def eliminate(
             coupled[i].add(j)
             coupled[j].add(i)
     below: dict[int, list[int]] = {}
-    work, waiting = 0, set(hollow)
+    work, waiting = 0, {k: set(coupled[k]) for k in hollow}
 
     def priority(k: int) -> int:
         return len(coupled[k]) + size * (k in waiting)
@@ -55,8 +57,11 @@ def eliminate(
                     return None
                 below[k] = sorted(coupled[k])
                 touched |= coupled[k]
-                waiting -= coupled[k]
                 for i in below[k]:
+                    if i in waiting:
+                        waiting[i].discard(k)
+                        if not (patient and waiting[i]):
+                            del waiting[i]
                     coupled[i] |= coupled[k]
                     coupled[i] -= {i, k}
             for k in touched & members:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 
 from socjax._indexing import Segments
 from socjax._types import Numbers
@@ -42,6 +43,11 @@ class Pattern:
     def full(cls, shape: tuple[int, ...]) -> "Pattern":
         rows, cols = np.indices(shape).reshape(2, shape[0] * shape[1])
         return cls(rows, cols, shape)
+
+    @classmethod
+    def of_nonzeros(cls, matrix: np.ndarray | sp.sparray) -> "Pattern":
+        rows, cols = matrix.nonzero()
+        return cls(rows, cols, matrix.shape)
 
     @cached_property
     def T(self) -> "Pattern":

@@ -14,6 +14,9 @@ from socjax._linalg.operators import Implicit, Triplets
 from socjax._linalg.solver import Solve
 from socjax._linalg.system import Newton, NewtonSolver
 
+# Larger cones stay a diagonal plus two rank-one terms, at two extra unknowns each.
+LARGEST_DENSE_BLOCK = 6
+
 
 @dataclass(frozen=True)
 class HostSparse(NewtonSolver):
@@ -34,7 +37,9 @@ class HostSparse(NewtonSolver):
         if system.weights.H is None or isinstance(system.jacobian, Implicit):
             return GMRES(self.size).factor(system, exact)
         H = system.weights.H.limited()
-        cones, unweighted = _bordered(H.map(lambda h: h + system.shift)), H.map(lambda h: 1 + h)
+        values, unweighted = bordered(H.map(lambda h: h + system.shift)), H.map(lambda h: 1 + h)
+        rows, cols = (jnp.asarray(a, jnp.int32) for a in bordered_positions(H.cones))
+        cones = Triplets(values, rows, cols, (len(border(H.cones, 0)[2]),) * 2)
         matrix = Triplets.assemble(cones.shape, (Triplets.of(system.jacobian), 0, 0), (cones, 0, 0))
 
         def solve(rhs: Array, transpose: bool = False) -> Array:
@@ -58,13 +63,19 @@ def border(cones: Product, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows, np.r_[start + owner, start + count + owner, n + second], signs
 
 
-def _bordered(H: BlockDiagonal) -> Triplets:
-    """A symmetric matrix whose Schur complement is H."""
+def border_ranks(cones: Product) -> np.ndarray:
+    """Those of a small cone are eliminated first, which gives its dense block. Others go last."""
+    return np.tile(np.where(np.bincount(cones.coupled[1]) > LARGEST_DENSE_BLOCK, 5, 0), 2)
+
+
+def bordered_positions(cones: Product) -> tuple[np.ndarray, np.ndarray]:
+    rows, cols, signs = border(cones, 0)
+    everything = np.arange(len(signs))
+    return np.r_[everything, rows, cols], np.r_[everything, cols, rows]
+
+
+def bordered(H: BlockDiagonal) -> Array:
+    """At those positions, the values of a symmetric matrix whose Schur complement is H."""
     diagonal, vectors, blocks = H.low_rank()
-    rows, cols, signs = border(H.cones, 0)
-    off, everything = jnp.concatenate([diagonal[:0], *vectors, *blocks]), np.arange(len(signs))
-    values = diagonal, jnp.asarray(-signs[len(diagonal) :], diagonal.dtype), off, off
-    first, second = (
-        jnp.asarray(np.r_[everything, a, b], jnp.int32) for a, b in ((rows, cols), (cols, rows))
-    )
-    return Triplets(jnp.concatenate(values), first, second, (len(signs),) * 2)
+    corner = -border(H.cones, 0)[2][len(diagonal) :].astype(diagonal.dtype)
+    return jnp.concatenate([diagonal, corner, *vectors, *blocks, *vectors, *blocks])

@@ -8,7 +8,7 @@ from jax import Array
 
 from socjax._cones.smoothing import Weights
 from socjax._control import in_turn
-from socjax._linalg.operators import Operator
+from socjax._linalg.operators import Dense, Matrix, Operator
 from socjax._linalg.solver import LinearSolver, Solve
 from socjax._types import Linear, Scalar
 
@@ -26,6 +26,10 @@ class Newton:
 
 class NewtonSolver(LinearSolver[Newton]):
     """Its `solve` also takes the columns of a matrix."""
+
+    def explicit(self, matrix: Operator) -> Matrix:
+        """The entries of a matrix that may be known only by its products."""
+        return Dense(matrix.to_dense())
 
     def solve(self, system: Newton, rhs: Array) -> Array:
         return each_column(self.factor(system), rhs)

@@ -4,6 +4,7 @@ from socjax._cones.product import MOST_BLOCK_ENTRIES, Product
 from socjax._linalg import choice as limits
 from socjax._linalg.choice import check_fits, pattern_of
 from socjax._linalg.cholesky import MOST_IN_LOOPS
+from socjax._linalg.direct import MOST_PLANNED_ENTRIES, MOST_PLANNED_WORK
 from socjax._linalg.operators import Dense, Patterned, Triplets
 from socjax._programs.kkt import KKT, KKTSolver
 from socjax._programs.kkt_dense import Reduced
@@ -49,8 +50,8 @@ def kkt_solver(choice: str, kkt: KKT, cones: Product) -> KKTSolver:
         return Reduced(cones, n)
     entries = sum(matrix.data.size for matrix in matrices) + len(cones.block_positions[0])
     known = not any(isinstance(matrix, Triplets) for matrix in matrices)
-    if known and entries + n + m <= limits.MOST_PLANNED_ENTRIES:
-        most = min(dense_work / limits.DENSE_ADVANTAGE + n + m, limits.MOST_PLANNED_WORK)
+    if known and entries + n + m <= MOST_PLANNED_ENTRIES:
+        most = min(dense_work / limits.DENSE_ADVANTAGE + n + m, MOST_PLANNED_WORK)
         if planned := SparseLDL.analyse(P and pattern_of(P), pattern_of(A), cones, most):
             return planned
     # The host is faster only if it has far fewer entries to work on.

@@ -20,11 +20,9 @@ from socjax._linalg.operators import Matrix, Patterned, Triplets
 from socjax._linalg.ordering import Elimination, eliminate
 from socjax._linalg.pattern import Pattern
 from socjax._linalg.solver import Solve
-from socjax._linalg.sparse import border
+from socjax._linalg.sparse import border, border_ranks
 from socjax._programs.kkt import KKTSolver, KKTSystem
 
-# Larger cones stay a diagonal plus two rank-one terms, at two extra unknowns each.
-LARGEST_DENSE_BLOCK = 6
 # Eliminating rows, then variables, then equalities needs the least regularisation. It is worth
 # this much more work than the order of least fill.
 _STABLE_ORDER_PREMIUM = 1.5
@@ -46,7 +44,6 @@ class SparseLDL(KKTSolver):
     ) -> "SparseLDL | None":
         """The solver for these patterns, or None if a factorisation takes more multiply-adds."""
         m, n = A.shape
-        sizes = np.bincount(cones.coupled[1])
         border_rows, border_cols, signs = border(cones, n)
         upper = (
             (np.zeros(0, int),) * 2
@@ -56,7 +53,7 @@ class SparseLDL(KKTSolver):
         rows = np.r_[upper[0], n + A.rows, border_rows]
         cols = np.r_[upper[1], A.cols, border_cols]
 
-        extra = np.tile(np.where(sizes > LARGEST_DENSE_BLOCK, 5, 0), 2)
+        extra = border_ranks(cones)
         degree = np.bincount(np.r_[rows, cols], minlength=len(signs))[: n + m]
         crowded = degree > max(3 * degree.sum() / max(n + m, 1), 12)
         curved = np.isin(np.arange(n), [] if P is None else P.rows[P.rows == P.cols])

@@ -7,11 +7,10 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
-from socjax._complementarity.forms.optimality import NonlinearProgramForm
 from socjax._cones.cones import Cones
 from socjax._core import inputs
 from socjax._core.form import Form
-from socjax._core.problem import FunctionProblem, Problem, Signature
+from socjax._core.problem import Problem
 from socjax._core.stages import Method
 from socjax._jax.pytrees import STATIC, register
 from socjax._linalg import choice, cholesky
@@ -23,7 +22,7 @@ from socjax._programs.choice import kkt_solver, suits_active_set
 from socjax._programs.cost import Cost
 from socjax._programs.form import ProgramForm
 from socjax._programs.kkt import KKT
-from socjax._types import Flag, Function, MatrixLike, Numbers, PyTree
+from socjax._types import Flag, MatrixLike, Numbers
 
 
 @register
@@ -51,7 +50,7 @@ class ConeProgram(Problem):
     _ranks: ClassVar = {"P": 2, "c": 1, "A": 2, "b": 1, "constant": 0}
     _cost: ClassVar = Cost()
 
-    def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Self:
+    def _prepared(self, example: Callable[[], Self], dtype: np.dtype, linear_solver: str) -> Self:
         problem = replace(self, P=inputs.frozen(self.P), A=inputs.frozen(self.A))
         inputs.warn_of_triangle("P", problem.P)
         own = {entry.name: getattr(problem, entry.name) for entry in fields(ConeProgram)}
@@ -121,38 +120,3 @@ class ConeProgram(Problem):
 @dataclass(frozen=True, eq=False)
 class _Inspected(ConeProgram):
     _cost: Cost = field(default=Cost(), metadata=STATIC)  # type: ignore[misc]
-
-
-@register
-@dataclass(frozen=True, eq=False)
-class NonlinearConeProgram(FunctionProblem):
-    """Minimise objective(x, args) subject to s = constraint(x, args) ∈ K, for x of length `size`.
-
-    The solution has `x`, `s`, `objective` and the dual `y` ∈ K*, with ∇objective = ∇constraintᵀy.
-    Those conditions give a minimum if the program is convex; otherwise only a stationary point.
-    """
-
-    objective: Function
-    constraint: Function
-    cones: Cones = field(metadata=STATIC)
-    size: int = field(metadata=STATIC)
-    args: PyTree = None
-
-    _functions: ClassVar = ("objective", "constraint")
-
-    def _signatures(self, dtype: np.dtype) -> dict[str, Signature]:
-        m = inputs.cones(self.cones, program=True).size
-        if not isinstance(self.size, int | np.integer) or self.size < 1:
-            raise ValueError(f"size must be the number of variables, at least 1; got {self.size!r}")
-        return {"objective": ((self.size,), ()), "constraint": ((self.size,), (m,))}
-
-    def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
-        cones = self.cones._with_variables(self.size)
-        return NonlinearProgramForm(
-            cones=cones,
-            dtype=dtype,
-            linear_solver=choice.for_system(linear_solver, cones.size),
-            fn=self.objective,
-            constraint=self.constraint,
-            n=self.size,
-        )

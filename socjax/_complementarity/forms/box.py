@@ -49,11 +49,11 @@ class BoxForm(FunctionForm):
     def admissible(self) -> Array:
         return ((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)).all()
 
-    def _inner(self, x: Array) -> Array:
+    def differentiated(self, x: Array) -> Array:
         return jnp.where(self.lower == self.upper, x - (self.lower + self.upper) / 2, self.fn(x))
 
     def evaluate(self, x: Array) -> Array:
-        return self._completed(x, self._inner(x[: self.n]))
+        return self._completed(x, self.differentiated(x[: self.n]))
 
     def _completed(self, x: Array, inner: Array) -> Array:
         x, multipliers, sides = x[: self.n], x[self.n :].reshape(2, self.n), self.sides
@@ -63,7 +63,7 @@ class BoxForm(FunctionForm):
 
     def _sizes(self, x: Array, method: Callable[..., Sizes]) -> Sizes:
         """The multipliers take the units of fn, so that their coefficients stay ±1."""
-        own = method(Product.of(self.n, 0, ()), self._inner, x[: self.n])
+        own = method(Product.of(self.n, 0, ()), self.differentiated, x[: self.n])
         return Sizes(
             jnp.concatenate([own.x, own.y, own.y]),
             jnp.concatenate([own.y, own.x, own.x]),
@@ -74,7 +74,7 @@ class BoxForm(FunctionForm):
 
     def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
         x, ones = self.back(x), jnp.ones_like(x)
-        inner, product = linearize(self._inner, x[: self.n])
+        inner, product = linearize(self.differentiated, x[: self.n])
         matrix = Implicit(product, inner).scaled(
             self.scale(ones)[: self.n], self.back(ones)[: self.n]
         )
@@ -88,7 +88,7 @@ class BoxForm(FunctionForm):
         x = given("x", init.x, self.n)
         if x is None:
             x = jnp.where(all_finite(self.fn(zero)), zero, one)
-        return jnp.append(x, jnp.maximum(self.sides * self._inner(x), 0)), None
+        return jnp.append(x, jnp.maximum(self.sides * self.differentiated(x), 0)), None
 
     def outputs(self, x: Array) -> Fields:
         return {"x": x[: self.n], "y": self.fn(x[: self.n])}

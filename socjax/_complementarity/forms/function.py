@@ -26,7 +26,7 @@ from socjax._core.view import Equilibration
 from socjax._jax.opaque import opaque_call
 from socjax._jax.pytrees import STATIC, register
 from socjax._jax.tracing import linearize
-from socjax._linalg.dense import DenseLU
+from socjax._linalg.krylov import GMRES
 from socjax._linalg.operators import Implicit
 from socjax._linalg.system import Jacobian
 from socjax._numerics import all_finite, largest
@@ -42,6 +42,10 @@ class FunctionForm(Form):
 
     def evaluate(self, x: Array) -> Array:
         return self.fn(x)
+
+    def differentiated(self, x: Array) -> Array:
+        """The function whose Jacobian is factored."""
+        return self.evaluate(x)
 
     def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
         y, product = linearize(self, x)
@@ -65,8 +69,12 @@ class FunctionForm(Form):
         return units._replace(balancing=T)
 
     def _units_near(self, x: Array, method: Callable[..., Sizes] = working_sizes) -> Equilibration:
-        T, dense = self._balancing(x), isinstance(self.linear_solver, DenseLU)
-        sizes = self._sizes(x, balanced(method if dense else working_sizes, T))
+        T, solver = self._balancing(x), self.linear_solver
+        if method is not working_sizes:
+            method = (
+                working_sizes if isinstance(solver, GMRES) else partial(method, solver.explicit)
+            )
+        sizes = self._sizes(x, balanced(method, T))
         return Equilibration(sizes.x, 1 / sizes.y, T)
 
     def equilibrated(self, x: Array, smoothing: Array | None, last: Equilibration) -> Self:

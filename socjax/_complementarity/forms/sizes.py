@@ -15,10 +15,12 @@ from socjax._cones.smoothing import project
 from socjax._control import in_turn
 from socjax._core.residual import LEAST_SHARE
 from socjax._jax.tracing import linearize
-from socjax._linalg.operators import Dense, Implicit
+from socjax._linalg.operators import Implicit, Matrix
 from socjax._linalg.sinkhorn import column_factors, row_peaks
 from socjax._numerics import epsilon, finite_or, irregular_phases, largest, positive_or, select
 from socjax._types import Scalar
+
+Explicit = Callable[[Implicit], Matrix]
 
 _MOST_HALVINGS = 64
 _FAR = 4  # A function that is 0 at 0 is not taken to have faded any nearer.
@@ -76,12 +78,17 @@ def working_sizes(
 
 
 def jacobian_sizes(
-    cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1, most: float = np.inf
+    explicit: Explicit,
+    cones: Product,
+    fn: Callable[[Array], Array],
+    x: Array,
+    unit: Scalar = 1,
+    most: float = np.inf,
 ) -> Sizes:
-    """Units that equilibrate the dense Jacobian. Differences along one direction cannot tell the
+    """Units that equilibrate the Jacobian. Differences along one direction cannot tell the
     units of its columns."""
     y, product = linearize(fn, x)
-    magnitudes = Dense(finite_or(jnp.abs(Implicit(product, x).to_dense()), 0))
+    magnitudes = explicit(Implicit(product, x)).map(lambda a: finite_or(jnp.abs(a), 0))
     col = column_factors(magnitudes, cones, cones)[0]
     row = positive_or(row_peaks(magnitudes, cones, col), 1)
     size = positive_or(finite_or(largest(project(cones, x / col - y / row)), 1), 1)
@@ -90,12 +97,12 @@ def jacobian_sizes(
 
 
 def derivative_sizes(
-    cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1
+    explicit: Explicit, cones: Product, fn: Callable[[Array], Array], x: Array, unit: Scalar = 1
 ) -> Sizes:
     """Those of the Jacobian if its columns are in mixed units or all unknowns are small, where true
     directions would otherwise pass for null or for kinks. Elsewhere a flat row must stay so."""
     # In the units of a large x, the other cones would all seem to be at kinks.
-    exact = jacobian_sizes(cones, fn, x, most=1)
+    exact = jacobian_sizes(explicit, cones, fn, x, most=1)
     mixed, share = (exact.x != exact.x[:1]).any(), largest(finite_or(fn(0 * x), jnp.inf) / exact.y)
     small = (share > 0) & (share * exact.x.min(initial=1) < epsilon(x) ** 0.25) & ~mixed
     share = jnp.where(small, share, 1)

@@ -1,6 +1,6 @@
 """Mixed complementarity problems with box bounds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ from jax import Array
 
 from socjax._complementarity.forms.box import BoxForm
 from socjax._cones.cones import Cones
+from socjax._cones.product import Product
 from socjax._core import inputs
 from socjax._core.form import Form
 from socjax._core.problem import FunctionProblem, Signature
-from socjax._jax.pytrees import is_numeric, register
+from socjax._jax.pytrees import STATIC, is_numeric, register
 from socjax._linalg import choice
 from socjax._types import Function, Numbers, PyTree
 
@@ -23,16 +24,19 @@ class MCP(FunctionProblem):
     """Find x = clip(x − y, lower, upper) with y = fn(x, args).
 
     So yᵢ ≥ 0 where xᵢ is at its lower bound, yᵢ ≤ 0 at its upper bound, and yᵢ = 0 between.
-    Bounds may be infinite or equal, and one of them may be a single number.
+    Bounds may be infinite or equal, and one of them may be a single number. `sparsity` is as for
+    `SOCCP`.
     """
 
     fn: Function
     lower: Numbers
     upper: Numbers
     args: PyTree = None
+    sparsity: PyTree = field(default="auto", kw_only=True, metadata=STATIC)
 
     _ranks: ClassVar = {"lower": 1, "upper": 1}
     _functions: ClassVar = ("fn",)
+    _takes_pattern: ClassVar = True
 
     def _bounds(self, dtype: np.dtype) -> list[Array]:
         lower = inputs.array("lower", self.lower, dtype, (-1,), ())
@@ -58,7 +62,7 @@ class MCP(FunctionProblem):
         return BoxForm(
             cones=Cones(free=n, nonneg=2 * n),
             dtype=dtype,
-            linear_solver=choice.for_system(linear_solver, n),
+            linear_solver=choice.for_function(linear_solver, Product.of(0, n, ()), self.sparsity),
             fn=self.fn,
             lower=self.lower,
             upper=self.upper,

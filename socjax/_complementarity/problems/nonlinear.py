@@ -22,20 +22,25 @@ class SOCCP(FunctionProblem):
 
     K* is K, except that y = 0 for free entries. Derivatives reach `args` and whatever `fn`
     captures. It is traced on each call, and compiled again only if its program has changed.
+
+    `sparsity` is the pattern of fn's Jacobian: "auto" to find it and use it where that pays, None
+    for none, or a SciPy sparse matrix or a Boolean matrix.
     """
 
     fn: Function
     cones: Cones = field(metadata=STATIC)
     args: PyTree = None
+    sparsity: PyTree = field(default="auto", kw_only=True, metadata=STATIC)
 
     _functions: ClassVar = ("fn",)
+    _takes_pattern: ClassVar = True
 
     def _signatures(self, dtype: np.dtype) -> dict[str, Signature]:
         n = inputs.cones(self.cones, program=False).size
         return {"fn": ((n,), (n,))}
 
     def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
-        solver = choice.for_system(linear_solver, self.cones.size)
+        solver = choice.for_function(linear_solver, self.cones._product, self.sparsity)
         return FunctionForm(cones=self.cones, dtype=dtype, linear_solver=solver, fn=self.fn)
 
 
@@ -51,6 +56,7 @@ class GeneralSOCCP(FunctionProblem):
     fn: Function
     cones: Cones = field(metadata=STATIC)
     args: PyTree = None
+    sparsity: PyTree = field(default="auto", kw_only=True, metadata=STATIC)
 
     _functions: ClassVar = ("fn",)
 
@@ -58,7 +64,10 @@ class GeneralSOCCP(FunctionProblem):
         n = inputs.cones(self.cones, program=False).size
         return {"fn": ((n, n), (n,))}
 
+    def _order(self, signatures: dict[str, Signature]) -> int:
+        return 2 * self.cones.size - self.cones.free
+
     def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
         cones, free = replace(self.cones, free=self.cones.size), self.cones.free
-        solver = choice.for_system(linear_solver, cones.size)
+        solver = choice.for_function(linear_solver, cones._product, self.sparsity)
         return GeneralForm(cones=cones, dtype=dtype, linear_solver=solver, fn=self.fn, free=free)

@@ -1,48 +1,26 @@
 """Variational inequalities and Nash games, whose unknowns are pytrees."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from socjax._complementarity.forms.optimality import InequalityForm
-from socjax._complementarity.forms.unknowns import Unknowns
-from socjax._cones.cones import Cones, merged
+from socjax._cones.cones import Cones
 from socjax._core import inputs
-from socjax._core.form import Form
-from socjax._core.problem import FunctionProblem, Problem, Signature
 from socjax._jax.pytrees import STATIC, Packed, register
 from socjax._jax.tracing import call
-from socjax._linalg import choice
-from socjax._solution import Solution
+from socjax._nonlinear.kkt import Players
+from socjax._nonlinear.problem import Flat, OverPytrees
+from socjax._nonlinear.unknowns import Unknowns
 from socjax._types import Function, Numbers, PyTree
-
-
-class _OverPytrees(Problem):
-    """A problem that `_prepared` turns into one over vectors."""
-
-    like: PyTree
-    args: PyTree
-
-    def _flat(self) -> "_Flat":
-        raise NotImplementedError
-
-    def _prepared(self, example: Callable[[], Self], dtype: np.dtype) -> Problem:  # type: ignore[override]
-        flat = self._flat()
-        return flat._prepared(lambda: replace(flat, args=example().args), dtype)
-
-    def _warm_start(self, init: PyTree) -> tuple[Numbers, Numbers]:
-        x, y = (init.x, init.y) if isinstance(init, Solution) else (init, None)
-        return None if x is None else Unknowns.of(self.like).flat("init", x, batched=True), y
 
 
 @register
 @dataclass(frozen=True, eq=False)
-class VariationalInequality(_OverPytrees):
+class VariationalInequality(OverPytrees):
     """Find x with constraint(x, args) ∈ K and fn(x, args)·(z − x) ≥ 0 for every such z.
 
     x and the result of `fn` are pytrees shaped as `like`, which is also the start and is never
@@ -55,22 +33,21 @@ class VariationalInequality(_OverPytrees):
     cones: Cones = field(metadata=STATIC)
     like: PyTree
     args: PyTree = None
+    sparsity: PyTree = field(default="auto", kw_only=True, metadata=STATIC)
 
-    def __post_init__(self) -> None:
-        for name in "fn", "constraint":
-            if not isinstance(fn := getattr(self, name), Packed):
-                object.__setattr__(self, name, Packed.of(inputs.function(name, fn)))
+    _functions: ClassVar = ("fn", "constraint")
 
-    def _flat(self) -> "_Flat":
+    def _flat(self) -> Flat:
         unknowns, cones = Unknowns.of(self.like), inputs.cones(self.cones, program=True)
         constraint = _Constraints(unknowns, [self.constraint], (("constraint", None, cones),))
-        fn = _Field(unknowns, self.fn)
-        return _Flat(fn, constraint, None, (cones,), unknowns, self.like, self.args)
+        fn, players = _Field(unknowns, self.fn), Players((unknowns.size,), symmetric=False)
+        rest = unknowns, self.like, self.args, self.sparsity
+        return Flat(fn, None, constraint, None, (cones,), players, *rest)
 
 
 @register
 @dataclass(frozen=True, eq=False)
-class NashGame(_OverPytrees):
+class NashGame(OverPytrees):
     """Player i minimises costs[i](xs, args) over xs[i], given the others.
 
     `like` has a pytree for each player; it is also the start, and is never batched. An entry of
@@ -79,7 +56,7 @@ class NashGame(_OverPytrees):
 
     The solution has the tuple xs as `x`, and `costs`. `y` has each player's multipliers in turn and
     then the shared ones, and `s` the constraints' values. It is an equilibrium if each player's
-    problem is convex, and otherwise only stationary.
+    problem is convex. Otherwise the default method seeks a local minimum for each player.
     """
 
     costs: Sequence[Function]
@@ -87,8 +64,10 @@ class NashGame(_OverPytrees):
     constraints: PyTree = None
     shared: PyTree = None
     args: PyTree = None
+    sparsity: PyTree = field(default="auto", kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.like, list):
             object.__setattr__(self, "like", tuple(self.like))
         for name in "costs", "constraints", "shared":
@@ -98,7 +77,7 @@ class NashGame(_OverPytrees):
     def _warm_start(self, init: PyTree) -> tuple[Numbers, Numbers]:
         return super()._warm_start(tuple(init) if isinstance(init, list) else init)
 
-    def _flat(self) -> "_Flat":
+    def _flat(self) -> Flat:
         costs, own, shared = (p and p.value for p in (self.costs, self.constraints, self.shared))  # type: ignore[union-attr]
         if not isinstance(self.like, tuple) or not self.like:
             raise TypeError("like must be a tuple with a pytree for each player")
@@ -121,12 +100,11 @@ class NashGame(_OverPytrees):
         values = _Costs(
             unknowns, [inputs.function(f"costs[{k}]", fn) for k, fn in enumerate(costs)]
         )
-        constraint, cones = (
-            _Constraints(unknowns, functions, tuple(parts)),
-            tuple(p[2] for p in parts),
-        )
-        return _Flat(
-            _OwnGradients(values), constraint, values, cones, unknowns, self.like, self.args
+        constraint = _Constraints(unknowns, functions, tuple(parts))
+        players = Players(tuple(Unknowns.of(own).size for own in self.like), symmetric=False)
+        rest = players, unknowns, self.like, self.args, self.sparsity
+        return Flat(
+            _OwnGradients(values), None, constraint, values, tuple(p[2] for p in parts), *rest
         )
 
 
@@ -191,41 +169,3 @@ class _Constraints:
             shapes = [(cones.size,), ()] if cones.size == 1 else [(cones.size,)]
             values.append(inputs.result(name, value, x.dtype, *shapes).ravel())
         return jnp.concatenate(values)
-
-
-@register
-@dataclass(frozen=True, eq=False)
-class _Flat(FunctionProblem):
-    fn: Function
-    constraint: Function
-    costs: Function | None
-    parts: tuple[Cones, ...] = field(metadata=STATIC)
-    unknowns: Unknowns = field(metadata=STATIC)
-    like: PyTree
-    args: PyTree
-
-    @property
-    def _functions(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("fn", "constraint") if self.costs is None else ("fn", "constraint", "costs")
-
-    _ranks: ClassVar = {}
-
-    def _signatures(self, dtype: np.dtype) -> dict[str, Signature]:
-        n, m = self.unknowns.size, sum(cones.size for cones in self.parts)
-        shapes = {"fn": (n,), "constraint": (m,), "costs": (-1,)}
-        return {name: ((n,), shapes[name]) for name in self._functions}
-
-    def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
-        n, (cones, order) = self.unknowns.size, merged(self.parts)
-        return InequalityForm(
-            cones=cones._with_variables(n),
-            dtype=dtype,
-            linear_solver=choice.for_system(linear_solver, n + cones.size),
-            fn=self.fn,
-            constraint=self.constraint,
-            n=n,
-            costs=self.costs,
-            like=self.unknowns.flat("like", self.like).astype(dtype),
-            unknowns=self.unknowns,
-            order=order,
-        )

@@ -1,0 +1,1 @@
+"""Nonlinear programs, variational inequalities and Nash games."""
