@@ -71,6 +71,24 @@ def test_the_farthest_point_of_every_kind_of_cone(route):
     assert_allclose([found.x["t"], found.x["log"], slope], [2, np.log(8), 1 / 4], atol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_random_wells_over_curved_cones(dtype):
+    rng, cones = np.random.default_rng(0), sj.Cones(nonneg=1, soc=(3,), exp=1)
+    A, q, inside = rng.normal(size=(32, 7, 5)), 3 * rng.normal(size=(32, 5)), rng.normal(size=5)
+    b = np.array([1, 2, 1, 0, -1, 1, 1]) - A @ inside
+    problem = sj.NonlinearConeProgram(
+        lambda x, a: (x**4 / 4 - 2 * x**2 + a["q"] * x).sum(),
+        lambda x, a: a["A"] @ x + a["b"],
+        cones,
+        5,
+        jax.tree.map(lambda a: a.astype(dtype), {"A": A, "b": b, "q": q}),
+    )
+    found = sj.solve_batch(problem, FIRST)
+    assert found.success.all() and np.median(found.steps) <= 30
+    x, y = np.array(found.x, float), np.array(found.y, float)
+    assert_allclose(x**3 - 4 * x + q, np.einsum("kij,ki->kj", A, y), atol=1e-2)
+
+
 def test_constraints_that_cannot_be_met_end_at_their_least_violation():
     def discs(x, gap):
         return 1 - jnp.stack([x @ x, (x[0] - gap) ** 2 + x[1] ** 2])
@@ -163,8 +181,7 @@ def test_two_vehicles_cross_and_neither_can_do_better_nearby():
     assert_allclose(found.costs[0], best.fun, rtol=1e-5)
 
 
-@pytest.mark.parametrize("solver", [FIRST])
-def test_a_field_that_only_rotates_is_solved(solver):
+def test_a_field_that_only_rotates_is_solved():
     """As that of a zero-sum game does. It has no potential to descend."""
 
     def field(x, centre):
@@ -172,7 +189,7 @@ def test_a_field_that_only_rotates_is_solved(solver):
 
     centres = np.random.default_rng(0).uniform(-0.9, 0.9, (16, 2))
     box = lambda x, _: jnp.r_[1 - x, 1 + x], sj.Cones(nonneg=4)
-    found = sj.solve_batch(sj.VariationalInequality(field, *box, np.zeros(2), centres), solver)
+    found = sj.solve_batch(sj.VariationalInequality(field, *box, np.zeros(2), centres), FIRST)
     assert found.success.all()
     assert_allclose(found.x, centres, atol=1e-7)
 

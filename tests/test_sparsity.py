@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import socjax as sj
 from socjax._jax import dependence
+from socjax._jax.opaque import opaque_call
 from socjax._linalg.colouring import Colouring
 from socjax._linalg.direct import Direct
 from socjax._linalg.pattern import Pattern
@@ -46,7 +47,6 @@ EXACT = {
     "segments": lambda x: jax.ops.segment_sum(x**2, ORDER // 3, N),
     "mask": lambda x: jnp.where(ORDER > 5, x, x[::-1]),
     "sums": lambda x: jnp.repeat((x.reshape(4, 3) ** 2).sum(1), 3),
-    "running sums": lambda x: x.reshape(4, 3).cumsum(1).ravel(),
     "blocks": lambda x: jnp.einsum(
         "kij,kj->ki", *[x.reshape(3, 2, 2), x.reshape(3, 4)[:, :2]]
     ).ravel(),
@@ -78,6 +78,7 @@ def test_the_pattern_is_found_exactly(name):
         lambda x, k: jnp.roll(x, k[0]),
         lambda x, k: jnp.where(k > 5, x, x[::-1]),
         lambda x, k: jnp.sort(x),
+        lambda x, k: x.reshape(4, 3).cumsum(1).ravel(),
         lambda x, k: x * x[x.argmax()],
         lambda x, k: lax.fori_loop(0, k[0], lambda _, x: jnp.roll(x, 1), x),
         lambda x, k: lax.scan(lambda at, _: (at + 1, x[::-1][at]), 0, length=N)[1],
@@ -110,13 +111,18 @@ def test_direct_solves_and_inertia(symmetric, planned):
     direct = Direct(*np.nonzero(matrix), np.ones(30), [], symmetric)
     if not planned:
         direct.elimination = None
-    factors, rhs = jax.jit(direct.factor)(matrix[matrix != 0]), rng.normal(size=30)
+    values, rhs = matrix[matrix != 0], rng.normal(size=30)
+
+    def run(values, rhs):
+        factors = direct.factor(values)
+        count = direct.positives(factors) if symmetric else None
+        return direct.solve(factors, rhs), direct.solve(factors, rhs, True), count
+
+    plain, transposed, count = jax.jit(lambda *a: opaque_call(run, *a, chunking=direct.chunking))(values, rhs)
     if symmetric:
         matrix += np.triu(matrix, 1).T
-        assert direct.positives(factors) == 20
-    solve = jax.jit(direct.solve, static_argnums=2)
-    assert_allclose(matrix @ solve(factors, rhs, False), rhs, atol=1e-7)
-    assert_allclose(matrix.T @ solve(factors, rhs, True), rhs, atol=1e-7)
+        assert count == 20
+    assert_allclose([matrix @ plain, matrix.T @ transposed], [rhs, rhs], atol=1e-7)
 
 
 def string(x, load):

@@ -27,6 +27,7 @@ from socjax._nonlinear.form import OptimalityForm
 from socjax._nonlinear.line_search import Filter, Measures, search
 from socjax._nonlinear.newton import convexified
 from socjax._numerics import dot, epsilon, irregular_phases, largest, norm, positive_or, select
+from socjax._programs.kkt import KKT
 
 _FIRST_MU, _RESTART_MU = 0.1, 0.01
 _SOLVED = 10  # μ falls once its problem's error is below this many times μ.
@@ -114,6 +115,9 @@ class Descent(Solver):
         problem, restoring, point = OptimalityForm.of(form), state.restoring, state.point
         cones, n = problem.constraints, problem.n
         assert problem.kkt_solver
+        # Nearer to a curved boundary, rounding spoils the scaling. Newton's method takes over.
+        curved = bool(cones.is_curved.any())
+        least_mu = jnp.maximum(problem.least_mu, curved * ~restoring * tolerances.noise(x))
 
         # Residuals, and the barrier parameter that they allow.
         point = branch(
@@ -122,20 +126,21 @@ class Descent(Solver):
         x, y, s, c, _ = point
         g, rx, kkt = problem.derivatives(x, y, ~restoring)
         ry = jnp.where(restoring, 0, c - s)
-        error = _error(cones, point, g, rx, ry, state.mu)
-        lower = jnp.maximum(jnp.minimum(state.mu / 5, state.mu**1.5), problem.least_mu)
-        following = jnp.where(error <= _SOLVED * state.mu, lower, state.mu)
+        error, W = _error(cones, point, g, rx, ry, state.mu), Scaling.at(cones, y, s)
+        solved = (error <= _SOLVED * state.mu) & (restoring | _is_central(W, s, state.mu))
+        lower = jnp.maximum(jnp.minimum(state.mu / 5, state.mu**1.5), least_mu)
+        following = jnp.where(solved, lower, state.mu)
         mu = jnp.where(restoring, state.mu, following)
         known = state.filter
         known = select(state.fresh | (mu != state.mu), Filter.empty(known.typical), known)
 
         # The Newton step, with inertia correction.
-        W = Scaling.at(cones, y, s)
         H = W.H.map(lambda h: h + restoring)
         damping = restoring * _DAMPING * jnp.minimum(largest(rx), 1)
         system = convexified(problem.kkt_solver, kkt, H, x, damping, state.shift)
         targets = W.combined_rhs(W.no_direction(s), mu, 0.0)
-        dx, minus_dy = jnp.split(system.solve(jnp.concatenate([-rx, W.offset(targets) - ry])), [n])
+        rhs = jnp.concatenate([-rx, jnp.where(restoring, 0, W.offset(targets) - ry)])
+        dx, minus_dy = jnp.split(system.solve(rhs), [n])
         scaled = W.direction(targets, -minus_dy)
         dy, ds = -minus_dy, W.slack_change(scaled)
 
@@ -145,7 +150,7 @@ class Descent(Solver):
         dx = jnp.where(nudged, _NUDGE * (1 + jnp.abs(x)) * jnp.cos(irregular_phases(x)), dx)
 
         # The longest steps that stay inside the cones.
-        share = jnp.clip(1 - mu, _TO_BOUNDARY, 1 - tolerances.noise(mu))
+        share = jnp.clip(1 - mu, _TO_BOUNDARY, _TO_BOUNDARY if curved else 1 - tolerances.noise(mu))
         primal, dual = (share / jnp.maximum(v, share) for v in _inverse_steps(W, scaled))
         primal = jnp.where(restoring | nudged, 1, primal)
 
@@ -172,8 +177,8 @@ class Descent(Solver):
 
         def correction(first: _Trial) -> Array:
             """The changes of x and s that undo the constraints' curvature along the step."""
-            curved = first.point.c - c - primal * (kkt.A @ dx)
-            of_x, minus_y = jnp.split(system.solve_roughly(jnp.pad(-curved, (n, 0))), [n])
+            second = first.point.c - c - primal * (kkt.A @ dx)
+            of_x, minus_y = jnp.split(system.solve_roughly(jnp.pad(-second, (n, 0))), [n])
             bend = jnp.concatenate([of_x, W.H(minus_y)])
             return jnp.where((norm(of_x) <= primal * norm(dx)) & ~restoring, bend, 0)
 
@@ -188,8 +193,9 @@ class Descent(Solver):
         failed, violation = ~moved | (setbacks >= _MOST_SETBACKS), norm(ry)
         begins = failed & ~restoring & (violation > _least_violation(x))
         ends = restoring & (norm(new.y) < state.goal)
-        infeasible = restoring & ~curves_down & ~ends & _is_least_violation(y, rx, mu)
+        infeasible = restoring & ~curves_down & ~ends & _is_least_violation(y, rx, kkt, mu)
         restarts = begins | ends | nudged
+        finished = curved & solved & (state.mu <= least_mu) & ~restoring & ~nudged
         diverges = largest(new.x) > tolerances.out_of_reach(x)
         return jnp.concatenate([new.x, new.y]), _State(
             new._replace(y=jnp.where(ends, 0, new.y)),
@@ -203,7 +209,7 @@ class Descent(Solver):
             nudges=state.nudges + nudged,
             close=(mu <= jnp.maximum(tolerances.noise(mu), problem.least_mu)) | (not cones.degree),
             suspect=curves_down | restoring,
-            stalled=(failed & ~begins) | infeasible | diverges,
+            stalled=(failed & ~begins) | infeasible | diverges | finished,
             infeasible=infeasible,
             length=length,
         )
@@ -222,7 +228,7 @@ class Descent(Solver):
 
 def _centred(cones: Product, point: _Point, mu: Array, restoring: Array | bool) -> _Point:
     """With y∘s = μ·e, and y − s as it was; or as restoration has it."""
-    y, s = cones.split(jnp.where(restoring, 0, point.y) - point.c, jnp.sqrt(mu))
+    y, s = cones.start(jnp.where(restoring, 0, point.y) - point.c, jnp.sqrt(mu))
     return point._replace(y=cones.where_free(jnp.where(restoring, y, point.y), y), s=s)
 
 
@@ -243,6 +249,15 @@ def _error(cones: Product, point: _Point, g: Array, rx: Array, ry: Array, mu: Ar
     return jnp.maximum(jnp.maximum(stationarity, centrality) / scale, feasibility)
 
 
+def _is_central(W: Scaling, s: Array, mu: Array) -> Array | bool:
+    """Whether y·s = μ holds in each curved cone for the right reason: the pair is near the path."""
+    if not W.cones.is_curved.any():
+        return True
+    off = W.offset(W.combined_rhs(W.no_direction(s), mu, 0.0))
+    squares = jnp.where(W.cones.is_curved, off * W.H.map(jnp.reciprocal)(off), 0)
+    return largest(W.cones.total(squares)) <= mu
+
+
 def _inverse_steps(W: Scaling, scaled: list[Direction]) -> tuple[Array, Array]:
     """1/α for s and for y. In curved cones, one step length keeps the pair centred."""
     if W.cones.is_curved.any():
@@ -255,9 +270,13 @@ def _least_violation(like: Array) -> float:
     return 10 * tolerances.DEFAULT_TOL[like.dtype]
 
 
-def _is_least_violation(y: Array, gradient: Array, mu: Array) -> Array:
-    """Whether restoration rests at a violation y that neither μ nor rounding explains."""
+def _is_least_violation(y: Array, gradient: Array, kkt: KKT, mu: Array) -> Array:
+    """Whether restoration rests at a violation y that neither μ nor rounding explains.
+
+    Each variable's slope is judged in its own unit, which its derivatives show.
+    """
+    assert kkt.P is not None
     size, noise = largest(y), tolerances.noise(y)
-    return (
-        (largest(gradient) <= noise * size) & (mu <= noise * size**2) & (size > _least_violation(y))
-    )
+    unit = jnp.maximum(kkt.A.col_max(), jnp.sqrt(jnp.abs(kkt.P.diagonal())))
+    rests = (jnp.abs(gradient) <= noise * size * unit).all()
+    return rests & (mu <= noise * size**2) & (size > _least_violation(y))

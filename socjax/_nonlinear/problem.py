@@ -159,4 +159,4 @@ class Flat(FunctionProblem):
 
     def _default(self, form: Form, warm: bool, smoothed: bool) -> Method:
         assert isinstance(form, OptimalityForm)
-        return defaults.method(factors=form.kkt_solver is not None)
+        return defaults.method(form.kkt_solver is not None, bool(form.constraints.is_curved.any()))
