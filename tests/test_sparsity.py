@@ -118,7 +118,9 @@ def test_direct_solves_and_inertia(symmetric, planned):
         count = direct.positives(factors) if symmetric else None
         return direct.solve(factors, rhs), direct.solve(factors, rhs, True), count
 
-    plain, transposed, count = jax.jit(lambda *a: opaque_call(run, *a, chunking=direct.chunking))(values, rhs)
+    plain, transposed, count = jax.jit(lambda *a: opaque_call(run, *a, chunking=direct.chunking))(
+        values, rhs
+    )
     if symmetric:
         matrix += np.triu(matrix, 1).T
         assert count == 20
