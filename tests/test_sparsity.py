@@ -39,6 +39,11 @@ def mirrored(x):
 
 mirrored.defjvp(lambda xs, vs: (xs[0][::-1], vs[0][::-1]))
 
+
+def in_threes(fn, x):
+    return jax.vmap(fn)(x.reshape(4, 3)).ravel()
+
+
 EXACT = {
     "stencil": lambda x: jnp.diff(jnp.pad(jnp.sin(x), 1), 2),
     "reshaping": lambda x: jnp.roll(x.reshape(3, 4).T, 1, 0).ravel() * x,
@@ -60,6 +65,11 @@ EXACT = {
     "checkpoint": jax.checkpoint(lambda x: jnp.tanh(x[::-1])),
     "gradient": jax.grad(lambda x: (jnp.diff(x) ** 4).sum() + (x[ORDER[:3]] ** 2).prod()),
     "gradient of a scan": jax.grad(lambda x: lax.scan(lambda c, a: (a, a * c), 1.0, x)[1].sum()),
+    "solves": lambda x: in_threes(lambda v: jnp.linalg.solve(jnp.outer(v, v) + np.eye(3), v), x),
+    "gradient of solves": jax.grad(
+        lambda x: in_threes(lambda v: jnp.linalg.solve(jnp.outer(v, v) + np.eye(3), v), x).sum()
+    ),
+    "sorts": lambda x: in_threes(jnp.sort, x),
     "norms": lambda x: jnp.repeat(jnp.linalg.norm(x.reshape(6, 2), axis=1), 2),
     "maxima": lambda x: jnp.repeat(x.reshape(6, 2).max(1), 2),
 }

@@ -130,6 +130,11 @@ class _Tracker:
 
     def _rule(self, equation: Equation, operands: list[_Value]) -> list[Reads] | None:
         name, params, atoms = equation.primitive.name, equation.params, equation.invars
+        if name == "gather" and not (operands[1].known and operands[1].exact):
+            # It could pick any entry along the indexed axes, which then may as well be the first.
+            mixed = self._mixed(operands[0], atoms[0], params["dimension_numbers"].start_index_map)
+            first = np.zeros(atoms[1].aval.shape, atoms[1].aval.dtype)
+            operands = [_Value(mixed), _constant(first)]
         if name in _MOVES:
             return self._moved(equation, operands, _MOVES[name])
         if name == "select_n" and operands[0].known and operands[0].exact:
@@ -142,10 +147,19 @@ class _Tracker:
                 if value.reads is not None
             )
             return [reduce(lambda a, b: a + b, parts)]
-        if name in ("reduce_sum", "cumsum"):
-            axes = params["axes"] if name == "reduce_sum" else [params["axis"]]
-            sums, owner = self._summed(self.stacked(operands, atoms), atoms[0], axes)
-            return [sums if name == "reduce_sum" else self._picked(sums, owner)]
+        if name == "reduce_sum":
+            return [self._summed(self.stacked(operands, atoms), atoms[0], params["axes"])[0]]
+        if name == "cumsum":
+            return [self._mixed(operands[0], atoms[0], [params["axis"]])]
+        if name == "triangular_solve" and operands[0].reads is None:
+            return [
+                self._mixed(operands[1], atoms[1], [atoms[1].aval.ndim - 1 - params["left_side"]])
+            ]
+        if name == "custom_linear_solve":
+            lengths = params["const_lengths"]
+            own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+            results = self.run(params["jaxprs"].solve, own + operands[sum(lengths) :])
+            return [self.stacked([a], [b]) for a, b in zip(results, equation.outvars, strict=True)]
         if name == "dot_general":
             sides = [k for k in (0, 1) if operands[k].reads is not None]
             return [self._product(equation, operands, sides[0])] if len(sides) == 1 else None
@@ -187,6 +201,10 @@ class _Tracker:
         sums = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         owner = np.broadcast_to(sums, atom.aval.shape)
         return _links(owner, _places(atom), (sums.size, owner.size)) @ reads, owner
+
+    def _mixed(self, value: _Value, atom: Atom, axes: Sequence[int]) -> Reads:
+        """Each entry reads what any along these axes does."""
+        return self._picked(*self._summed(self.stacked([value], [atom]), atom, axes))
 
     def _product(self, equation: Equation, operands: list[_Value], side: int) -> Reads:
         (summed, paired), other = equation.params["dimension_numbers"], operands[1 - side]
