@@ -25,6 +25,7 @@ from socjax._papers.regularized_newton import RegularizedNewton
 from socjax._papers.semismooth_newton import SemismoothNewton
 from socjax._papers.splitting import BlockJacobi, BlockSOR
 from socjax._programs.problem import ConeProgram
+from socjax._programs.quadratic import QuadraticProgram
 from socjax._solution import Solution
 from socjax._status import Status
 
@@ -48,6 +49,7 @@ __all__ = [
     "MultibodyContact",
     "NashGame",
     "NonlinearConeProgram",
+    "QuadraticProgram",
     "RegularizedNewton",
     "RobustGame",
     "SemismoothNewton",

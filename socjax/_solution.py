@@ -35,6 +35,7 @@ class Solution:
         residual: The relative natural residual of `x`, which `tol` bounds.
         steps: The Newton systems solved, or the iterations of a first-order method.
         s, objective: A program's slack and optimal value.
+        violation: With `penalty`, how far each row or cone that can have one is from being met.
         v: The velocities of a `MultibodyContact`.
         costs: A `RobustGame`'s two nominal costs, or each cost of a `NashGame`.
         certificate: For affine problems and cone programs, the proof of INFEASIBLE or UNBOUNDED;
@@ -55,6 +56,7 @@ class Solution:
     history: Array | None = None
     v: Array | None = None
     trace: PyTree = None
+    violation: Array | None = None
 
     @property
     def success(self) -> Array:

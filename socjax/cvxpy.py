@@ -4,7 +4,7 @@ try:
     import cvxpy  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "socjax.cvxpy needs CVXPY; install it with: pip install 'socjax[cvxpy]'", name="cvxpy"
+        "socjax.cvxpy needs CVXPY; install it with: pip install cvxpy", name="cvxpy"
     ) from error
 
 from socjax._cvxpy.layer import Layer

@@ -318,9 +318,6 @@ def test_layer_errors_name_the_cause(ball):
             Layer(cp.Problem(cp.Minimize(cost)), [P], [x])
     with pytest.raises(cp.error.DCPError):
         Layer(cp.Problem(cp.Maximize(cp.norm(x))), [], [x])
-    z = cp.Variable(complex=True)
-    with pytest.raises(ValueError, match="complex"):
-        Layer(cp.Problem(cp.Minimize(cp.abs(z))), [], [z])
     for values, message in [
         ((A, F), "a value for each"),
         ((A, F.T, 1), r"parameter F must have shape \(2, 3\)"),

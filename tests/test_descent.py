@@ -101,6 +101,18 @@ def test_constraints_that_cannot_be_met_end_at_their_least_violation():
     assert_allclose(found.x[:2], [[1.5, 0], [0.6, -0.8]], atol=1e-4)
 
 
+def test_a_newton_step_of_zero_at_an_infeasible_point_is_not_the_end():
+    def solve(rows, cones):
+        weighted = sj.NonlinearConeProgram(
+            lambda x, _: np.array([2.0, 3, 1]) @ x**2, rows, cones, 3
+        )
+        return sj.solve(weighted, FIRST)
+
+    conflict = solve(lambda x, _: jnp.r_[x - 1, -x[0]], sj.Cones(nonneg=4))
+    assert conflict.status == sj.Status.LOCALLY_INFEASIBLE
+    assert_allclose(solve(lambda x, _: 1 - x[None] @ x, sj.Cones(zero=1)).objective, 1)
+
+
 def dynamics(plan, start):
     """A unicycle, whose controls are its speed and its rate of turn."""
     x, (speed, turn) = plan["x"], plan["u"].T

@@ -70,6 +70,13 @@ EXACT = {
         lambda x: in_threes(lambda v: jnp.linalg.solve(jnp.outer(v, v) + np.eye(3), v), x).sum()
     ),
     "sorts": lambda x: in_threes(jnp.sort, x),
+    "jitted": jax.jit(lambda x: jnp.sin(BAND @ x)),
+    "random scan": lambda x: lax.scan(
+        lambda k, a: (jax.random.fold_in(k, 1), a * jax.random.normal(k)), jax.random.key(0), x
+    )[1],
+    "complex scan": lambda x: lax.scan(
+        lambda c, a: ((1 + 2j) * c + lax.complex(a, a), c.real), np.complex128(0), x
+    )[1],
     "norms": lambda x: jnp.repeat(jnp.linalg.norm(x.reshape(6, 2), axis=1), 2),
     "maxima": lambda x: jnp.repeat(x.reshape(6, 2).max(1), 2),
 }
@@ -185,14 +192,13 @@ def test_a_pattern_that_lacks_entries_gives_no_wrong_slope():
     assert_allclose(found.x, 1 / 1.01)
 
 
-def test_a_changed_index_in_a_closure_changes_the_pattern():
-    partner = np.arange(120)
-
-    def fn(x, _):
-        return 2 * x + x[partner] - np.arange(1, 121.0)
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "jitted"])
+def test_a_changed_index_in_a_closure_changes_the_pattern(wrap):
+    def linking(partner):
+        return wrap(lambda x, _: 2 * x + x[partner] - np.arange(1, 121.0))
 
     for step in 1, -1:
-        partner = np.arange(120)[::step]
+        fn = linking(np.arange(120)[::step])
         found = sj.solve(sj.SOCCP(fn, sj.Cones(free=120)))
         assert found.steps <= 5
         assert_allclose(fn(found.x, None), 0, atol=1e-7)

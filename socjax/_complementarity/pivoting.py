@@ -24,7 +24,7 @@ _SPARE_STEPS = 20  # The general methods solve most problems in these.
 
 class State(NamedTuple):
     data: PyTree  # what stays the same in all steps
-    basis: Basis
+    basis: PyTree
     x: Array
     refinements: Array
     stalled: Array
@@ -54,11 +54,19 @@ class Pivoting(Solver):
         return self.warm
 
     def _chunking(self, form: Form) -> Chunking:
-        return Chunking.of(3 * form.cones.size**2, vectorised=form.cones.size <= _MOST_IN_LANES)
+        size = self._unknowns(form)
+        return Chunking.of(3 * size**2, vectorised=size <= _MOST_IN_LANES)
+
+    def _unknowns(self, form: Form) -> int:
+        return form.cones.size
+
+    def _bounded_part(self, form: Form, x: Array) -> Array:
+        """The unknowns that are huge only if pivoting has failed."""
+        return x
 
     def init(self, form: StandardForm, x: Array) -> State:
-        data, basic = self._prepared(form._form, x if self.warm else jnp.zeros_like(x))
-        return State(data, Basis.guess(basic), jnp.zeros_like(x), jnp.int32(0), jnp.bool_(False))
+        data, basis = self._prepared(form._form, x if self.warm else jnp.zeros_like(x))
+        return State(data, basis, jnp.zeros_like(x), jnp.int32(0), jnp.bool_(False))
 
     def step(self, form: StandardForm, x: Array, state: State) -> tuple[Array, State]:
         return self._steps(form, x, state, jnp.int32(1))[:2]
@@ -67,7 +75,8 @@ class Pivoting(Solver):
         self, form: StandardForm, x: Array, state: State, most: Array
     ) -> tuple[Array, State, Array]:
         new, found = self._pivoted(form._form, state, most)
-        lost = ~(jnp.abs(new).sum() < tolerances.out_of_reach(x)) | found.blocked | (most == 0)
+        size = jnp.abs(self._bounded_part(form._form, new)).sum()
+        lost = ~(size < tolerances.out_of_reach(x)) | found.blocked | (most == 0)
         lost |= self.hands_on and found.degenerate
         refinements = state.refinements + (found.pivots == 0)
         stalled = lost | (refinements > _MOST_REFINEMENTS)
@@ -80,12 +89,13 @@ class Pivoting(Solver):
     def _report(self, state: State) -> Report:
         return Report(state.stalled, jnp.ones((), state.x.dtype), jnp.zeros((), state.x.dtype))
 
-    def _prepared(self, form: Form, x: Array) -> tuple[PyTree, Array]:
+    def _prepared(self, form: Form, x: Array) -> tuple[PyTree, PyTree]:
         """The state's data, and the first basis."""
         assert isinstance(form, AffineForm)
         M = form.scaled_matrix
         weights = lax.rsqrt(positive_or(M.diagonal(), 1))
-        return (M.scaled(weights, weights).to_dense(), weights), form.product.is_equality | (x > 0)
+        basis = Basis.guess(form.product.is_equality | (x > 0))
+        return (M.scaled(weights, weights).to_dense(), weights), basis
 
     def _pivoted(self, form: Form, state: State, most: Array) -> tuple[Array, Pivoted]:
         """The next x, which is not finite if there is none."""

@@ -15,7 +15,7 @@ from socjax._numerics import standard_promotion
 from socjax._status import Status
 from socjax._types import PyTree, Tree
 
-DIFFERENTIABLE = "x", "y", "s", "objective", "costs", "v"
+DIFFERENTIABLE = "x", "y", "s", "objective", "costs", "v", "violation"
 OnFailure = Literal["zero", "nan", "approximate"]
 
 

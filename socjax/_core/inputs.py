@@ -109,7 +109,7 @@ def warn_of_triangle(name: str, matrix: MatrixLike) -> None:
         return
     if (rows < cols).any() != (rows > cols).any():
         full = f"{name} + {name}.T - diag({name})"
-        warnings.warn(f"{name} is triangular and is not mirrored; pass {full}", stacklevel=4)
+        warnings.warn(f"{name} is triangular and is not mirrored; pass {full}", stacklevel=5)
 
 
 def floats(values: PyTree) -> list[Array]:

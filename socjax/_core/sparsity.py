@@ -53,7 +53,9 @@ def resolved(
     equations = (e for fn in functions for e in jaxprs.walk(fn.program.jaxpr))
     reversible = not any(equation.primitive.name == "while" for equation in equations)
     if isinstance(given, Pattern):
-        return Sparsity(given, reversible, certain=False)
+        # A variable that its bounds fix has an equation of its own.
+        rows, cols = (np.r_[index, :size] for index in (given.rows, given.cols))
+        return Sparsity(Pattern(rows, cols, given.shape).merged[0], reversible, certain=False)
     wanted = linear_solver == "sparse"
     if size <= DENSIFY_SPARSE and not wanted:
         return None

@@ -27,7 +27,8 @@ def canonical(
     problem: cp.Problem, parameters: list[cp.Parameter], variables: list[cp.Variable], gp: bool
 ) -> tuple[Template, list[Output]]:
     """The template, and where each variable is. With `gp`, x holds the logarithms of the
-    variables, and θ has each parameter followed by its logarithm."""
+    variables, and θ has each parameter followed by its logarithm. A complex one is its real part
+    and then its imaginary part."""
     _check_leaves(problem, parameters, [v for v in variables if not duals.owner(problem, v)])
     if not variables:
         raise ValueError("variables must list at least one of the problem's variables")
@@ -56,12 +57,24 @@ def canonical(
         if found := duals.owner(problem, variable):
             places.append(duals.output(*found, program, chain.reductions[:-1], inverses[:-1]))
             continue
-        start = program.var_id_to_col.get(renamed.get(variable.id, [variable.id])[0])
-        if start is None:
-            raise ValueError(f"variable {variable.name()} has no effect on the problem")
-        own = leaves.positions(variable)
-        places.append(Output(np.where(own == leaves.UNSTORED, own, start + own)))
+        keys = renamed.get(variable.id, [variable.id])
+        places.append(_output(variable, [program.var_id_to_col.get(key) for key in keys]))
     return Template(objective, constraints, cones, n), places
+
+
+def _output(variable: cp.Variable, starts: list[int | None]) -> Output:
+    """Given where each of its parts starts in x. One that the problem does not use is 0."""
+    places, weights = [], []
+    for start, part in zip(starts, leaves.parts(variable), strict=True):
+        if start is not None:
+            stored = part.places != leaves.UNSTORED
+            places.append(np.where(stored, start + part.places, leaves.UNSTORED))
+            weights.append(stored * part.signs * (1j if part.imaginary else 1))
+    if not places:
+        raise ValueError(f"variable {variable.name()} has no effect on the problem")
+    return Output(
+        np.stack(places), np.array(weights, complex if variable.is_complex() else float), False
+    )
 
 
 def _slots(
@@ -71,15 +84,16 @@ def _slots(
     rows, cols, weights, offset = [[0]], [[program.total_param_size]], [[1.0]], 1
     for parameter in parameters:
         # A structured parameter is replaced by a shorter one, except in the bounds of variables.
-        forms = {new: leaves.positions(parameter) for new in renamed.get(parameter.id, [])}
-        forms.setdefault(parameter.id, leaves.column_major(parameter.shape))
-        for key, places in forms.items():
+        forms = dict(zip(renamed.get(parameter.id, []), leaves.parts(parameter), strict=False))
+        whole = leaves.column_major(parameter.shape)
+        forms.setdefault(parameter.id, leaves.Part(False, whole, np.ones(parameter.shape)))
+        for key, form in forms.items():
             if key in program.param_id_to_col:
-                part = leaves.reading(places)
-                rows.append(offset + part.col + parameter.size * (gp and key != parameter.id))
+                part, second = leaves.reading(form), form.imaginary or (gp and key != parameter.id)
+                rows.append(offset + part.col + parameter.size * second)
                 cols.append(program.param_id_to_col[key] + part.row)
                 weights.append(part.data)
-        offset += parameter.size * (1 + gp)
+        offset += parameter.size * (1 + (gp or parameter.is_complex()))
     return sp.csc_array(
         (np.concatenate(weights), (np.concatenate(rows), np.concatenate(cols))),
         shape=(offset, program.total_param_size + 1),
@@ -107,9 +121,6 @@ def _check_leaves(
                 raise TypeError(f"{name} must hold cvxpy.{kind.__name__} objects; got {leaf!r}")
         if foreign := _absent(given, own):
             raise ValueError(f"{name} lists {foreign}, which the problem does not contain")
-        for leaf in own:
-            if leaf.is_complex():
-                raise ValueError(f"{leaf.name()} is complex; a layer takes only real {name}")
     if missing := _absent(problem.parameters(), parameters):
         raise ValueError(f"parameters must list all of the problem's, but {missing} is missing")
     for index, parameter in enumerate(parameters):

@@ -48,4 +48,4 @@ def output(
     places = np.rint(value(rows) / np.where(weights, weights, 1))
     if not np.allclose(value(np.cos(rows)), weights * np.cos(places)):
         raise ValueError(f"a layer cannot return the dual value of {constraint}")
-    return Output(np.where(weights, places, UNSTORED).astype(int), weights)
+    return Output(np.where(weights, places, UNSTORED).astype(int)[None], weights[None], True)

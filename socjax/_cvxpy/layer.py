@@ -19,6 +19,7 @@ from socjax._cvxpy import leaves
 from socjax._cvxpy.assembly import assembler
 from socjax._cvxpy.canonical import canonical
 from socjax._cvxpy.presolve import presolve
+from socjax._jax.pytrees import is_numeric
 from socjax._numerics import standard_promotion
 from socjax._programs.problem import ConeProgram
 from socjax._solution import Solution
@@ -54,7 +55,7 @@ class Layer:
         self._template, self._outputs = presolve(
             *canonical(problem, self._parameters, _listed("variables", variables), self._gp)
         )
-        sizes = [p.size * (1 + self._gp) for p in self._parameters]
+        sizes = [p.size * (1 + (self._gp or p.is_complex())) for p in self._parameters]
         self._assemble = assembler(self._template, sizes)
         # The solve is compiled apart, so that layers of one shape share it and a batch outside
         # `jit` runs on all cores.
@@ -69,29 +70,43 @@ class Layer:
         max_steps: int | None = None,
         smoothing: Numbers = 0.0,
         on_failure: OnFailure | None = None,
+        init: Solution | None = None,
         return_status: bool = False,
+        return_solution: bool = False,
     ) -> PyTree:
         """The tuple of the variables' values x*(θ), in the precision of `values`.
 
         A value with one extra leading axis is batched, and the others are shared. A problem that
-        fails gives NaN, unless it ended close to its solution. With `return_status` or `on_failure`
-        it gives the best point found. Its derivatives are 0 by default.
+        fails gives NaN, unless it ended close to its solution. With `on_failure` or a `return_`
+        option it gives the best point found. Its derivatives are 0 by default.
 
         Args:
             values: One array for each parameter.
             solver, tol, max_steps, smoothing, on_failure: As for `socjax.solve`.
+            init: A warm start: a solution that this layer returned.
             return_status: Return `(variables, status)`, with a `Status` code for each problem.
+            return_solution: Return `(variables, solution)`, with the cone program's `Solution`.
         """
+        if return_status and return_solution:
+            raise ValueError("pass only return_solution; the status is that solution's `status`")
+        if not isinstance(init, Solution | None):
+            kind = type(init).__name__
+            raise TypeError(f"init must be a solution from return_solution=True; got {kind}")
         arrays, batch, dtype = self._checked(values)
         solution = (solve_batch if batch else solve)(
             self._before(arrays, batch, dtype),
             solver,
+            init=init,
             tol=tol,
             max_steps=max_steps,
             smoothing=smoothing,
             on_failure="zero" if on_failure is None else on_failure,
         )
-        variables = self._after(solution, on_failure is None and not return_status)
+        variables = self._after(
+            solution, on_failure is None and not (return_status or return_solution)
+        )
+        if return_solution:
+            return variables, solution
         return (variables, solution.status) if return_status else variables
 
     def _checked(
@@ -101,7 +116,7 @@ class Layer:
         if len(values) != len(names):
             raise TypeError(f"the layer takes a value for each of {names}; got {len(values)}")
         converted = [inputs.convert(*pair) for pair in zip(names, values, strict=True)]
-        dtype = inputs.common_dtype(converted)
+        dtype = inputs.common_dtype([v.real if is_numeric(v) else v for v in converted])
         arrays, sizes = [], []
         for name, parameter, value in zip(names, self._parameters, converted, strict=True):
             shape = parameter.shape
@@ -110,7 +125,7 @@ class Layer:
                     f"parameter {name} of shape {shape} may have one batch axis; "
                     f"got {np.shape(value)}. For more, use jax.vmap"
                 )
-            arrays.append(inputs.array(f"parameter {name}", value, dtype, shape, (-1, *shape)))
+            arrays.append(_array(f"parameter {name}", value, dtype, parameter))
             if arrays[-1].ndim > len(shape):
                 sizes.append((name, len(arrays[-1])))
         if len({size for _, size in sizes}) > 1:
@@ -123,6 +138,9 @@ class Layer:
         flat, valid = [], jnp.ones(batch, bool)
         for parameter, value in zip(self._parameters, values, strict=True):
             flat.append(value.reshape(*value.shape[: value.ndim - parameter.ndim], parameter.size))
+            if parameter.is_complex():
+                flat[-1] = jnp.concatenate([flat[-1].real, flat[-1].imag], -1)
+                continue
             valid &= leaves.in_range(parameter, flat[-1])
             if self._gp:
                 positive = flat[-1] > 0
@@ -144,16 +162,23 @@ class Layer:
             kept = jnp.expand_dims(usable, range(usable.ndim, own.ndim))
             return jnp.where(kept, own, jnp.nan) if unchecked else own
 
-        def value(places: np.ndarray, weights: np.ndarray | None) -> Array:
-            places = places.astype(np.int32)
-            if weights is not None:
-                return y[..., places] * jnp.broadcast_to(
-                    weights.astype(y.dtype), y.shape[:-1] + places.shape
-                )
-            own = jnp.exp(x[..., places]) if self._gp else x[..., places]
-            return jnp.where(places == leaves.UNSTORED, 0, own)
+        def value(places: np.ndarray, weights: np.ndarray, dual: bool) -> Array:
+            own = (y if dual else x)[..., places.astype(np.int32)]
+            own = jnp.exp(own) if self._gp and not dual else own
+            kind = np.result_type(x.dtype, np.complex64) if np.iscomplexobj(weights) else x.dtype
+            factors = jnp.broadcast_to(weights.astype(kind), own.shape)
+            return jnp.where(factors == 0, 0, factors * own).sum(x.ndim - 1)
 
         return tuple(marked(value(*output)) for output in self._outputs)
+
+
+def _array(name: str, value: Numbers, dtype: np.dtype, parameter: cp.Parameter) -> Array:
+    shapes = parameter.shape, (-1, *parameter.shape)
+    if not (parameter.is_complex() and is_numeric(value)):
+        return inputs.array(name, value, dtype, *shapes)
+    return jax.lax.complex(
+        *(inputs.array(name, v, dtype, *shapes) for v in (value.real, value.imag))
+    )
 
 
 def _listed(name: str, items: Iterable[Leaf]) -> list[Leaf]:

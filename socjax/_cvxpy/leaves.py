@@ -1,5 +1,7 @@
 """The attributes of CVXPY's variables and parameters."""
 
+from typing import NamedTuple
+
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,7 @@ UNSTORED = -1  # The place of an entry that is always zero.
 
 
 def is_symmetric(leaf: Leaf) -> bool:
-    return any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD"))
+    return any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian"))
 
 
 def column_major(shape: tuple[int, ...]) -> np.ndarray:
@@ -35,12 +37,38 @@ def positions(leaf: Leaf) -> np.ndarray:
     return places
 
 
-def reading(places: np.ndarray) -> sp.sparray:
+class Part(NamedTuple):
+    """The real or the imaginary part of a leaf: each entry is a sign times a stored value."""
+
+    imaginary: bool
+    places: np.ndarray
+    signs: np.ndarray
+
+
+def parts(leaf: Leaf) -> list[Part]:
+    """Those that CVXPY stores, in its order."""
+    ones = np.ones(leaf.shape)
+    real, imaginary = Part(False, positions(leaf), ones), Part(True, positions(leaf), ones)
+    if not leaf.is_complex():
+        return [real]
+    if leaf.is_imag():
+        return [imaginary]
+    if not leaf.is_hermitian() or leaf.ndim < 2:
+        return [real, imaginary]
+    places, (i, j) = np.full(leaf.shape, UNSTORED), np.triu_indices(leaf.shape[0], 1)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    return [real, Part(True, places, np.triu(ones, 1) - np.tril(ones, -1))][: 1 + bool(len(i))]
+
+
+def reading(part: Part) -> sp.sparray:
     """The matrix from a row-major value to its stored vector. Mirrored entries are averaged."""
+    _, places, signs = part
     entry = np.flatnonzero(places != UNSTORED)
     place = places.ravel()[entry]
     counts = np.bincount(place)
-    return sp.coo_array((1 / counts[place], (place, entry)), shape=(len(counts), places.size))
+    return sp.coo_array(
+        (signs.ravel()[entry] / counts[place], (place, entry)), shape=(len(counts), places.size)
+    )
 
 
 def in_range(parameter: cp.Parameter, value: Array) -> Array:

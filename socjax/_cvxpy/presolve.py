@@ -13,16 +13,15 @@ def presolve(template: Template, outputs: list[Output]) -> tuple[Template, list[
     """A smaller template with the same outputs, and where those went."""
     for step in _inline_norm_bounds, _inline_shifts:
         hidden, shown = np.ones(template.size, bool), np.zeros(template.cones.size, bool)
-        for places, weights in outputs:
-            (hidden if weights is None else shown)[places[places != UNSTORED]] = weights is not None
+        for places, _, dual in outputs:
+            (shown if dual else hidden)[places[places != UNSTORED]] = dual
         # The rows whose duals are wanted stay, and so do their variables.
         G = template.constraints
         hidden[G.col[shown[G.row] & (G.col != CONSTANT)]] = False
         template, rows, cols = step(template, hidden)
         template, new_row, new_col = _without(template, rows, cols)
         outputs = [
-            Output(np.asarray((new_col if weights is None else new_row)[places]), weights)
-            for places, weights in outputs
+            own._replace(places=(new_row if own.dual else new_col)[own.places]) for own in outputs
         ]
     return template, outputs
 

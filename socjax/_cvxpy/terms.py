@@ -41,10 +41,11 @@ class Template(NamedTuple):
 
 
 class Output(NamedTuple):
-    """The places of a variable's entries in x, or those of a dual variable's in y."""
+    """A variable's entries in x, or a dual variable's in y, as sums over the first axis."""
 
     places: np.ndarray
-    weights: np.ndarray | None = None  # which a dual variable has, and no other
+    weights: np.ndarray  # complex, if the variable is
+    dual: bool
 
 
 def product(matrix: sp.sparray, terms: Terms) -> Terms:

@@ -63,6 +63,10 @@ def _constant(value: Numbers, exact: bool = True) -> _Value:
     return _Value(None, lambda: value, exact)
 
 
+def _is_inexact(atom: Atom) -> bool:
+    return bool(jax.numpy.issubdtype(atom.aval.dtype, np.inexact))
+
+
 def _identity(size: int) -> Reads:
     return sp.eye_array(size, dtype=bool, format="csr")
 
@@ -117,7 +121,8 @@ class _Tracker:
     def _apply(self, equation: Equation, operands: list[_Value]) -> list[_Value]:
         name, outputs = equation.primitive.name, equation.outvars
         if name in _CALLS:
-            return self.run(next(core.jaxprs_in_params(equation.params)), operands)
+            params = equation.params
+            return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
         if all(value.reads is None for value in operands):
             return _evaluated(equation, operands)
         found = self._rule(equation, operands)
@@ -125,8 +130,7 @@ class _Tracker:
             everything = self.stacked(operands, equation.invars)
             union = _links(0, np.unique(everything.indices), (1, self.size))
             found = [self._picked(union, np.zeros(var.aval.size, int)) for var in outputs]
-        floats = (jax.numpy.issubdtype(var.aval.dtype, np.inexact) for var in outputs)
-        return [_Value(a if real else None) for a, real in zip(found, floats, strict=True)]
+        return [_Value(a if _is_inexact(v) else None) for a, v in zip(found, outputs, strict=True)]
 
     def _rule(self, equation: Equation, operands: list[_Value]) -> list[Reads] | None:
         name, params, atoms = equation.primitive.name, equation.params, equation.invars
@@ -158,8 +162,8 @@ class _Tracker:
         if name == "custom_linear_solve":
             lengths = params["const_lengths"]
             own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
-            results = self.run(params["jaxprs"].solve, own + operands[sum(lengths) :])
-            return [self.stacked([a], [b]) for a, b in zip(results, equation.outvars, strict=True)]
+            solved = self.run(params["jaxprs"].solve, own + operands[sum(lengths) :])
+            return [self.stacked([a], [b]) for a, b in zip(solved, equation.outvars, strict=True)]
         if name == "dot_general":
             sides = [k for k in (0, 1) if operands[k].reads is not None]
             return [self._product(equation, operands, sides[0])] if len(sides) == 1 else None
@@ -242,6 +246,8 @@ class _Tracker:
             return None
         channels, numbers = equation.params["dimension_numbers"].rhs_spec[0], _places(signal) + 1
         shape = [1 if k == channels else size for k, size in enumerate(kernel.aval.shape)]
+        if np.prod(shape) * result.aval.size > self.most:
+            raise TooDense
         rows = sp.vstack([self._none(1), operands[0].reads], "csr")
         found, exact = self._none(result.aval.size), {"preferred_element_type": None}
         for tap in np.eye(np.prod(shape), dtype=np.float32):
@@ -274,7 +280,7 @@ class _Tracker:
         moving = [
             k
             for k, value in enumerate(operands)
-            if value.reads is not None or (fixed <= k < end and inputs[k].aval.dtype.kind == "f")
+            if value.reads is not None or (fixed <= k < end and _is_inexact(inputs[k]))
         ]
         starts = np.cumsum([0, *(inputs[k].aval.size for k in moving)])
         inner, whole = _Tracker(starts[-1], self.most), _identity(starts[-1])

@@ -18,8 +18,9 @@ from socjax._jax.chunks import Chunking
 from socjax._jax.opaque import opaque_call
 from socjax._linalg.operators import Dense
 from socjax._numerics import epsilon
+from socjax._types import PyTree
 
-_NONE = -1
+NONE = -1
 
 
 class Basis(NamedTuple):
@@ -28,12 +29,12 @@ class Basis(NamedTuple):
 
     @classmethod
     def guess(cls, active: Array) -> "Basis":
-        return cls(active, jnp.int32(_NONE))
+        return cls(active, jnp.int32(NONE))
 
 
 class Pivoted(NamedTuple):
     change: Array  # of y
-    basis: Basis
+    basis: PyTree
     pivots: Array
     blocked: Array  # whether some s could not be brought to 0
     degenerate: Array  # whether another solution might have more positive entries in y
@@ -52,13 +53,18 @@ class _Tableau(NamedTuple):
         return self.given + self.change
 
     def exchanged(self, here: Array, k: Array, y: Array) -> "_Tableau":
-        """After a pivot on entry k, unless that is _NONE. `here` marks it, and it has this y."""
-        line, column = row(self.matrix, k), row(self.matrix, k, 1)
-        left = jnp.where(here, 1, column) * jnp.where(k != _NONE, 1 / row(line, k), 0)
-        kept = (~here).astype(line.dtype)
-        matrix = kept[:, None] * kept * self.matrix + left[:, None] * jnp.where(here, 1, -line)
-        change = kept * self.change - left * row(self.basic, k)
+        """After a pivot on entry k, unless that is NONE. `here` marks it, and it has this y."""
+        matrix, column = exchanged(self.matrix, here, k)
+        change = (~here).astype(y.dtype) * self.change - column * row(self.basic, k)
         return _Tableau(matrix, self.active ^ here, jnp.where(here, y, self.given), change)
+
+
+def exchanged(matrix: Array, here: Array, k: Array) -> tuple[Array, Array]:
+    """The tableau after a pivot on entry k, which `here` marks; and its new column k."""
+    line, column = row(matrix, k), row(matrix, k, 1)
+    left = jnp.where(here, 1, column) * jnp.where(k != NONE, 1 / row(line, k), 0)
+    kept = (~here).astype(line.dtype)
+    return kept[:, None] * kept * matrix + left[:, None] * jnp.where(here, 1, -line), left
 
 
 class _Loop(NamedTuple):
@@ -106,13 +112,13 @@ def _pivoted(
     def most_urgent(tableau: _Tableau, guessed: Array) -> Array:
         basic, active = tableau.basic, tableau.active
         shortfall = jnp.where(active, large, jnp.where(resumed > 1, resumed, -basic))
-        return _largest(
+        return first_largest(
             jnp.where(guessed, first, jnp.where((basic < -noise) & ~free, shortfall, 0))
         )
 
     def going(now: _Loop) -> Array:
         allowed = (now.pivots < most) | row(now.guessed, now.driver)
-        return (now.driver != _NONE) & ~now.blocked & allowed
+        return (now.driver != NONE) & ~now.blocked & allowed
 
     def pivot(now: _Loop) -> _Loop:
         (matrix, active, *_), basic, p = now.tableau, now.tableau.basic, now.driver
@@ -120,11 +126,11 @@ def _pivoted(
         # The ratio test. An s that depends on the active ones has no slope in its own y.
         falls = active & ~free & (slope < -zero) & ~(is_guess | row(active, p))
         stops = jnp.where(index == p, slope > zero, falls)
-        k = _largest(jnp.where(stops, jnp.abs(slope / basic), 0))
+        k = first_largest(jnp.where(stops, jnp.abs(slope / basic), 0))
         tableau = now.tableau.exchanged(index == k, k, jnp.where(is_guess, y, 0))
         guessed = now.guessed & (index != p)
         driver = jnp.where((k == p) | is_guess, most_urgent(tableau, guessed), p)
-        return _Loop(tableau, guessed, driver, now.pivots + ~is_guess, (k == _NONE) & ~is_guess)
+        return _Loop(tableau, guessed, driver, now.pivots + ~is_guess, (k == NONE) & ~is_guess)
 
     start = _Tableau(G(), jnp.zeros_like(basis.active), jnp.zeros_like(y), s)
     loop = _Loop(
@@ -136,13 +142,13 @@ def _pivoted(
     blocked |= (free & ~active & (jnp.abs(basic) > tolerances.noise(y) * terms)).any()
     weak = (jnp.abs(basic) <= 8 * noise) & ~free
     independent = active | (Dense(matrix).diagonal() > zero)
-    degenerate = (driver == _NONE) & (weak & independent).any() & (weak.sum(dtype="int32") > 1)
+    degenerate = (driver == NONE) & (weak & independent).any() & (weak.sum(dtype="int32") > 1)
     change = jnp.where(active, change + (given - y), -y)
     return Pivoted(change, Basis(active, driver), pivots, blocked, degenerate)
 
 
-def _largest(values: Array) -> Array:
-    """The first place of the largest value, or _NONE if all are 0. None may be negative.
+def first_largest(values: Array) -> Array:
+    """The first place of the largest value, or NONE if all are 0. None may be negative.
 
     Such floats are ordered as their bits are. With its place in the last bits of each, one maximum
     of integers does it, which a CPU can vectorise.
@@ -151,4 +157,4 @@ def _largest(values: Array) -> Array:
     key = (
         lax.bitcast_convert_type(values, kind) & ~mask | mask - lax.iota(kind, len(values))
     ).max()
-    return jnp.where(key > mask, ~key & mask, _NONE).astype("int32")
+    return jnp.where(key > mask, ~key & mask, NONE).astype("int32")

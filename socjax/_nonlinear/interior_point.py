@@ -191,7 +191,7 @@ class Descent(Solver):
         # Whether to begin or to end restoration.
         setbacks = jnp.where(length < _SHORT_STEP, state.setbacks + 1, 0)
         failed, violation = ~moved | (setbacks >= _MOST_SETBACKS), norm(ry)
-        begins = failed & ~restoring & (violation > _least_violation(x))
+        begins = (failed | negligible) & ~restoring & (violation > _least_violation(x))
         ends = restoring & (norm(new.y) < state.goal)
         infeasible = restoring & ~curves_down & ~ends & _is_least_violation(y, rx, kkt, mu)
         restarts = begins | ends | nudged

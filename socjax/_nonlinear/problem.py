@@ -142,6 +142,10 @@ class Flat(FunctionProblem):
         kkt_solver: InertiaSolver | None = Condensed(players, constraints.size)
         if isinstance(solver, Coloured):
             kkt_solver = Sparse.of(self.sparsity, constraints._constraints, players, dtype)
+        elif isinstance(solver, GMRES):
+            # The condensed system has only the variables, which may still be few enough.
+            few = sum(players.sizes) * cones.size <= 2 * choice.DENSIFY_OTHERWISE**2
+            kkt_solver = kkt_solver if few and linear_solver == "auto" else None
         return OptimalityForm(
             cones=cones,
             dtype=dtype,
@@ -150,7 +154,7 @@ class Flat(FunctionProblem):
             constraint=self.constraint,
             constraints=constraints._constraints,
             players=players,
-            kkt_solver=None if isinstance(solver, GMRES) else kkt_solver,
+            kkt_solver=kkt_solver,
             costs=self.costs,
             like=self.unknowns.flat("like", self.like).astype(dtype) if self.unknowns else None,
             unknowns=self.unknowns,

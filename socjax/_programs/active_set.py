@@ -12,7 +12,7 @@ from jax import Array, lax
 from socjax._complementarity.pivoting import Pivoting, State
 from socjax._core.form import Form
 from socjax._linalg import tableau
-from socjax._linalg.tableau import Pivoted
+from socjax._linalg.tableau import Basis, Pivoted
 from socjax._numerics import matmul, norm, positive_or
 from socjax._programs.form import ProgramForm
 from socjax._types import PyTree
@@ -22,11 +22,11 @@ from socjax._types import PyTree
 class ActiveSet(Pivoting):
     _structured = True
 
-    def _prepared(self, form: Form, x: Array) -> tuple[PyTree, Array]:
+    def _prepared(self, form: Form, x: Array) -> tuple[PyTree, PyTree]:
         assert isinstance(form, ProgramForm)
-        B = _whitened(form, form.data.kkt.A.to_dense().T)
+        B = whitened(form, form.data.kkt.A.to_dense().T)
         weights = lax.rsqrt(positive_or((B * B).sum(0), 1))
-        return (B * weights, weights), form.constraints.is_equality | (x[form.n :] > 0)
+        return (B * weights, weights), Basis.guess(form.constraints.is_equality | (x[form.n :] > 0))
 
     def _pivoted(self, form: Form, state: State, most: Array) -> tuple[Array, Pivoted]:
         assert isinstance(form, ProgramForm)
@@ -34,20 +34,20 @@ class ActiveSet(Pivoting):
 
         # The slack at the x that is optimal for the present y, and the size of its terms.
         F, y = form(z), z[n:] / weights
-        gradient = _whitened(form, F[:n])
+        gradient = whitened(form, F[:n])
         s = weights * F[n:] + matmul(gradient, B)
         terms = jnp.abs(weights * form.data.offset[n:]) + norm(gradient)
 
         found = tableau.pivoted(lambda: matmul(B.T, B), y, s, state.basis, terms, most, free)
-        dx = _whitened(form, gradient + matmul(B, found.change), transpose=True)
+        dx = whitened(form, gradient + matmul(B, found.change), transpose=True)
         return jnp.concatenate(
             [jnp.where(form.definite, z[:n] - dx, jnp.nan), weights * (y + found.change)]
         ), found
 
 
-def _whitened(program: ProgramForm, v: Array, transpose: bool = False) -> Array:
+def whitened(program: ProgramForm, v: Array, transpose: bool = False) -> Array:
     """L⁻¹·v or L⁻ᵀ·v. A change of units only scales the rows of L."""
-    (col, row, *_), L, n = program.equilibration, program.cholesky, program.n
+    (col, row, *_), L, n = program.equilibration, program.cholesky, len(v)
     assert L is not None
     scale = lax.rsqrt(col[:n] * row[:n])
     return scale * L.backward(v) if transpose else L.forward((v.T * scale).T)

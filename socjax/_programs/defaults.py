@@ -4,11 +4,14 @@ from dataclasses import replace
 
 from jax import Array
 
+from socjax._complementarity.pivoting import Pivoting
 from socjax._core.stages import Method, Shortcut, Stage, best, latest, zero
 from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, Progress
 from socjax._programs.active_set import ActiveSet
 from socjax._programs.form import Goal, ProgramForm
 from socjax._programs.interior_point import PrimalDual
+from socjax._programs.lifted.active_set import TwoSidedActiveSet
+from socjax._programs.lifted.form import LiftedForm
 from socjax._types import PyTree
 
 
@@ -34,11 +37,19 @@ def _may_be_unbounded(progress: Progress) -> Array:
 
 
 def active_set(form: ProgramForm, warm: bool) -> Shortcut:
-    solver, most = ActiveSet(warm), 10 + len(form.b) + 2 * min(len(form.b), form.n)
+    solver: Pivoting = ActiveSet(warm)
+    (m, n), passes = form.kkt.A.shape, 1
+    if isinstance(form, LiftedForm):
+        solver, (m, n), passes = (
+            TwoSidedActiveSet(warm),
+            form.given.A.shape,
+            1 + 2 * form.layout.soft,
+        )
+    most = 10 + passes * m + 2 * min(m, n)
     return Shortcut(solver.leading(most)._replace(applies=form.definite), [solver.alone(most)])
 
 
-def method(warm: bool, smoothed: bool) -> Method:
+def method(warm: bool, smoothed: bool, soft: bool) -> Method:
     guess = PrimalDual(warm=True, polishes_only=True)
     from_guess = [
         Stage(guess, best, 50, when=_has_guess),
@@ -70,4 +81,6 @@ def method(warm: bool, smoothed: bool) -> Method:
         polish,
         afresh(centre=10.0, roomy=True, primal_regularisation=8.0),
     ]
-    return Method([*from_guess * warm, Stage(PrimalDual(), zero, 50)], rescue)
+    # Penalties that are large and in use need units of their own.
+    heavy = [Stage(PrimalDual(heavy=True), zero, 50), Stage(guess, latest, 50)]
+    return Method([*from_guess * warm, Stage(PrimalDual(), zero, 50), *heavy * soft], rescue)

@@ -18,6 +18,14 @@ _OUTLIER_OCTAVES = 4
 _MORE_CURVED = 4  # the most by which a scaled √Pⱼⱼ may exceed the largest given one
 
 
+class Sizing(NamedTuple):
+    """What has a say in the sizes of x and y."""
+
+    stiff: Flag = True  # P
+    roomy: Flag = False  # x's bounds, however far they are
+    heavy: Flag = False  # penalties, however large they are
+
+
 class Equilibrated(NamedTuple):
     """The matrices with each row of A, and each column of A or P, peaking at 1. A batch that
     shares the matrices shares these too."""
@@ -48,17 +56,12 @@ class Equilibrated(NamedTuple):
         factors = jnp.concatenate([col, rows(col)])
         return cls(kkt.scaled(factors, factors), factors, largest(diagonal * col * col))
 
-    def units(
-        self, cones: Product, offset: Array, stiff: Flag, roomy: Flag
-    ) -> tuple[Equilibration, Array]:
-        """The units for `offset` = (c, b), and the factor by which they multiply this P.
-
-        `stiff` says whether P limits x, and `roomy` that x may well go as far as its bounds allow.
-        """
+    def units(self, cones: Product, offset: Array, sizing: Sizing) -> tuple[Equilibration, Array]:
+        """The units for `offset` = (c, b), and the factor by which they multiply this P."""
         n, factors = len(offset) - cones.size, self.factors
         c, b = jnp.split(factors * offset, [n])
-        curvature = select(stiff, self.curvature, jnp.zeros_like(self.curvature))
-        primal, dual = _sizes(cones, c, b, curvature, roomy)
+        curvature = select(sizing.stiff, self.curvature, jnp.zeros_like(self.curvature))
+        primal, dual = _sizes(cones, c, b, curvature, sizing.roomy)
         of_x = jnp.arange(len(offset)) < n
         col, row = factors * jnp.where(of_x, primal, dual), factors / jnp.where(of_x, dual, primal)
         return Equilibration(col, row), primal / dual

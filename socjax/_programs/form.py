@@ -28,7 +28,7 @@ from socjax._linalg.system import Jacobian
 from socjax._numerics import dot, epsilon, largest, positive_or, select
 from socjax._programs import derivative
 from socjax._programs.balancing import Balancing
-from socjax._programs.equilibration import Equilibrated
+from socjax._programs.equilibration import Equilibrated, Sizing
 from socjax._programs.kkt import KKT, KKTSolver, Products
 from socjax._types import Flag, Scalar
 
@@ -123,6 +123,11 @@ class ProgramForm(Form):
         """(c, b), with the largest float in absent rows."""
         return jnp.concatenate([self.c, jnp.where(self._absent, jnp.finfo(self.dtype).max, self.b)])
 
+    @property
+    def _hessian(self) -> Matrix | None:
+        """P in the user's variables, which are the first."""
+        return self.kkt.P
+
     def admissible(self) -> Array:
         return jnp.isfinite(self.constant) & self.in_full
 
@@ -130,7 +135,7 @@ class ProgramForm(Form):
         return self.convex or self.definite
 
     def is_nonconvex(self) -> Flag:
-        if (P := self.kkt.P) is None or self.convex:
+        if (P := self._hessian) is None or self.convex:
             return False
         return self._unless_definite(
             lambda: ~convexity.is_semidefinite(P, self.linear_solver, convexity.PRINTED)
@@ -145,21 +150,22 @@ class ProgramForm(Form):
 
     def is_saddle(self, x: Array, units: Equilibration) -> Flag:
         """A P that is slightly indefinite must not curve down along the active constraints."""
-        if (P := self.kkt.P) is None or self.convex or P.is_diagonal:
+        if (P := self._hessian) is None or self.convex or P.is_diagonal:
             return False
         return self._unless_definite(lambda: self._curves_down(P, x, units))
 
     def _curves_down(self, P: Matrix, x: Array, units: Equilibration) -> Array:
-        A, (col, row, *_), n = self.kkt.A, units, self.n
+        A, (col, row, *_), n, own = self.kkt.A, units, self.n, P.shape[0]
         allowance = convexity.rounding_allowance(P)
         doubtful = ~convexity.is_semidefinite(P, self.linear_solver, allowance)
         cones, margins = self.constraints, convexity.margins(P, allowance)
         active = cones.is_equality | (cones.peak((x / col)[n:]) > tolerances.noise(x))
-        weights = jnp.where(active, row[n:] ** 2 * largest(P.diagonal() * col[:n] ** 2), 0)
+        weights = jnp.where(active, row[n:] ** 2 * largest(P.diagonal() * col[:own] ** 2), 0)
 
         def product(v: Array) -> Array:
             v = col[:n] * v
-            return col[:n] * (P @ v + margins * v + A.T @ (weights * (A @ v)))
+            curvature = jnp.pad(P @ v[:own] + margins * v[:own], (0, n - own))
+            return col[:n] * (curvature + A.T @ (weights * (A @ v)))
 
         return curves_down(product, self.c, doubtful)
 
@@ -203,14 +209,13 @@ class ProgramForm(Form):
         smoothing: Array | None,
         last: Equilibration,
         goal: Array | int = Goal.OPTIMUM,
-        stiff: Flag = True,
-        roomy: Flag = False,
+        sizing: Sizing = Sizing(),  # noqa: B008
         purifies: Flag = False,
     ) -> Self:
         """A goal that `purifies` has the ray x for its data, and projects it on the exact ones."""
-        (kkt, given), cones = self._balanced(last.balancing), self.constraints
+        kkt, given = self._balanced(last.balancing)
         optimum, feasibility, recession, interior = (goal == each.value for each in Goal)
-        matrices, offset = Equilibrated.of(kkt, cones), given
+        matrices, offset = self._equilibrated_matrices(kkt), given
         if optimum is not True:
             unused = jnp.where(jnp.arange(len(x)) < self.n, feasibility | interior, recession)
             ray = jnp.where(unused, 0, last.balancing.into(x) if last.balancing else x)
@@ -218,18 +223,28 @@ class ProgramForm(Form):
             ray /= matrices.factors * positive_or(largest(ray), 1)
             offset = jnp.where(unused, 0, jnp.where(purifies, -ray, given))
         offset = jnp.where(jnp.pad(self._absent, (self.n, 0)), jnp.inf, offset)
-        units, cost_scale = matrices.units(cones, offset, optimum & stiff, roomy)
+        sizing = sizing._replace(stiff=optimum & sizing.stiff)
+        kkt, units, cost_scale = self._sized(matrices, offset, x, optimum, sizing)
         offset = jnp.minimum(
             units.row * offset, jnp.where(given < jnp.inf, tolerances.most(x), jnp.inf)
         )
-        scaled = Scaled(matrices.kkt, offset, cost_scale)
+        scaled = Scaled(kkt, offset, cost_scale)
         if optimum is not True:
             # A direction is flat if even this much curvature does not stop it.
             most = epsilon(x) ** -0.75 / positive_or(matrices.curvature, 1)
             weights = jnp.where(optimum, cost_scale, recession * most), recession, feasibility
-            scaled = Scaled(matrices.kkt, offset, *(jnp.asarray(a, self.dtype) for a in weights))
+            scaled = Scaled(kkt, offset, *(jnp.asarray(a, self.dtype) for a in weights))
             smoothing = None if smoothing is None else select(optimum, smoothing, 0 * smoothing)
         return self._posed(last._replace(col=units.col, row=units.row), smoothing, scaled)
+
+    def _equilibrated_matrices(self, kkt: KKT) -> Equilibrated:
+        return Equilibrated.of(kkt, self.constraints)
+
+    def _sized(
+        self, matrices: Equilibrated, offset: Array, x: Array, optimum: Flag, sizing: Sizing
+    ) -> tuple[KKT, Equilibration, Array]:
+        """The final matrices, the units, and the factor by which those multiply P."""
+        return matrices.kkt, *matrices.units(self.constraints, offset, sizing)
 
     def using(self, units: Equilibration, smoothing: Array | None) -> Self:
         kkt, offset = self._balanced(units.balancing)
@@ -308,9 +323,16 @@ class ProgramForm(Form):
         return data.linear(x, data.kkt.products(x)) + data.offset
 
     def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
-        (P, A), _, cost_scale, *_ = self.data
+        (P, A), cost_scale = self._explicit(self.data.kkt), self.data.cost_scale
         matrix = _flattened(P and P.map(lambda values: cost_scale * values), A)
         return self(x), Jacobian(matrix, self.linear_solver)
+
+    def _explicit(self, kkt: KKT) -> KKT:
+        return kkt
+
+    def _least_solution(self, z: Array, Px: Array) -> Scalar:
+        """A lower bound on the size of the solution, if z is near it."""
+        return 0.0 if self.kkt.P is None else self.data.cost_scale * largest(Px)
 
     def least_size(self) -> Scalar:
         assert self.scales is not None
@@ -328,7 +350,7 @@ class ProgramForm(Form):
         unit = jnp.where(
             slack, jnp.minimum(scales.unit, 1 / cones.peaks(self.units.col)), scales.unit
         )
-        size = 0.0 if data.kkt.P is None else data.cost_scale * largest(products.Px)
+        size = self._least_solution(x, products.Px)
         errors = weigh(scales._replace(unit=unit), found, cones.peaks(terms), size)
         residual = Residual.of(*errors, natural, y)
         # The relative error is the better guide, except near 1, which it is even at x = 0.

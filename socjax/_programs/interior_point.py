@@ -25,6 +25,7 @@ from socjax._jax.chunks import Chunking
 from socjax._linalg.refine import refine
 from socjax._numerics import dot, epsilon, largest, select
 from socjax._programs import certificates
+from socjax._programs.equilibration import Sizing
 from socjax._programs.form import Goal, ProgramForm
 from socjax._programs.kkt import KKTSystem
 from socjax._programs.polishing import Polishing
@@ -67,6 +68,7 @@ class PrimalDual(Solver):
     centre: Scalar = 0.7  # The first y∘s is the square of this times the largest violation.
     roomy: Flag = False  # whether x takes its units from its bounds, however far they are
     stiff: Flag = True  # whether P has a say in them
+    heavy: Flag = False  # whether penalties have one
     refines: Flag = False
     primal_regularisation: Scalar = 1.0  # times the usual one
     dual_regularisation: Scalar = 1.0
@@ -87,9 +89,8 @@ class PrimalDual(Solver):
         self, form: Form, x: Array, smoothing: Array | None, last: Equilibration
     ) -> Form:
         assert isinstance(form, ProgramForm)
-        return form.equilibrated(
-            x, smoothing, last, self.goal, self.stiff, self.roomy, self.purifies
-        )
+        sizing = Sizing(self.stiff, self.roomy, self.heavy)
+        return form.equilibrated(x, smoothing, last, self.goal, sizing, self.purifies)
 
     def init(self, form: StandardForm, x: Array) -> _State:
         """A perfectly centred pair (y, s) near the start's own."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from socjax._cones.cones import Cones
 from socjax._core import inputs
@@ -15,14 +17,16 @@ from socjax._core.stages import Method
 from socjax._jax.pytrees import STATIC, register
 from socjax._linalg import choice, cholesky
 from socjax._linalg.convexity import is_triangle
-from socjax._linalg.operators import Patterned, symmetric_part
+from socjax._linalg.operators import symmetric_part
 from socjax._programs import defaults
-from socjax._programs.balancing import Balancing
-from socjax._programs.choice import kkt_solver, suits_active_set
+from socjax._programs.choice import kkt_solver, lifted, suits_active_set
 from socjax._programs.cost import Cost
 from socjax._programs.form import ProgramForm
 from socjax._programs.kkt import KKT
-from socjax._types import Flag, MatrixLike, Numbers
+from socjax._programs.lifted.form import LiftedForm
+from socjax._programs.lifted.layout import Layout, Rows
+from socjax._tolerances import INFINITE
+from socjax._types import Flag, MatrixLike, Numbers, PyTree
 
 
 @register
@@ -37,6 +41,10 @@ class ConeProgram(Problem):
     `constant` is added to the objective. With `maximize`, P is negative semidefinite and
     Px + c = Aᵀy. A `certificate` is the concatenation (d, z). If INFEASIBLE, z ∈ K* has Aᵀz = 0 and
     b·z < 0. If UNBOUNDED, d has Pd = 0 and −Ad ∈ K, and improves the objective.
+
+    `penalty` makes constraints soft, and adds penalty·violation to the cost. It is one number, or
+    one for each zero row, nonnegative row and second-order cone; +∞ is hard, as other cones are.
+    The solution's `violation` then has |s|, max(−s, 0) or max(‖s₁‖ − s₀, 0) for each.
     """
 
     P: MatrixLike
@@ -46,15 +54,13 @@ class ConeProgram(Problem):
     cones: Cones = field(metadata=STATIC)
     constant: Numbers = 0.0
     maximize: bool = field(default=False, metadata=STATIC)
+    penalty: Numbers = field(default=None, kw_only=True)
 
-    _ranks: ClassVar = {"P": 2, "c": 1, "A": 2, "b": 1, "constant": 0}
+    _ranks: ClassVar = {"P": 2, "c": 1, "A": 2, "b": 1, "constant": 0, "penalty": 1}
     _cost: ClassVar = Cost()
 
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype, linear_solver: str) -> Self:
-        problem = replace(self, P=inputs.frozen(self.P), A=inputs.frozen(self.A))
-        inputs.warn_of_triangle("P", problem.P)
-        own = {entry.name: getattr(problem, entry.name) for entry in fields(ConeProgram)}
-        return _Inspected(**own, _cost=Cost.of(problem.P, self.maximize, dtype))  # type: ignore[return-value]
+        return Inspected(**inspected(self, self.maximize, dtype))  # type: ignore[return-value]
 
     def _checked(self, dtype: np.dtype) -> Self:
         m = inputs.cones(self.cones, program=True).size
@@ -65,36 +71,53 @@ class ConeProgram(Problem):
         A = inputs.matrix("A", self.A, dtype, (m, n), f"{of_c} and {of_cones}")
         b = inputs.array("b", self.b, dtype, (m,), why=f"since {of_cones}")
         constant = inputs.array("constant", self.constant, dtype, ())
-        return replace(self, P=P, c=c, A=A, b=b, constant=constant)
+        count, what = (
+            self.cones.zero + self.cones.nonneg + len(self.cones.soc),
+            "linear row and second-order cone",
+        )
+        penalty = checked_penalty(self.penalty, count, what, dtype)
+        return replace(self, P=P, c=c, A=A, b=b, constant=constant, penalty=penalty)
+
+    def _rows(self, dtype: np.dtype) -> tuple[Layout, Rows] | None:
+        """Of a checked program that must be lifted."""
+        if self.penalty is None:
+            return None
+        layout, kind = Layout(self.cones, two_sided=False, soft=True), np.arange(len(self.b))
+        equal, linear = kind < self.cones.zero, kind < self.cones.zero + self.cones.nonneg
+        upper = jnp.where(linear & ~equal & (self.b >= INFINITE), jnp.inf, self.b)
+        return layout, Rows(jnp.where(equal, upper, -jnp.inf), upper, layout.spread(self.penalty))
 
     def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
         sense, constraints = -1 if self.maximize else 1, self.cones._constraints
         P = None if self.P is None else symmetric_part(inputs.patterned(self.P))
         P = P and P.map(lambda values: sense * values)
-        given = KKT(P, inputs.patterned(self.A))
-        cones, factored = self.cones._with_variables(len(self.c)), given
-        if len(constraints.sheared):
-            merged = given.map(lambda M: Patterned.of(M) if isinstance(M, Patterned) else M)
-            factored = Balancing.plain(constraints, len(self.c), jnp.ones_like(self.b)).matrices(
-                merged
-            )
-        solver = kkt_solver(linear_solver, factored, constraints)
-        # A P with no entries still makes the program a sparse one.
-        given = given._replace(P=P if P is not None and P.data.size else None)
+        kkt, c, b, cones = KKT(P, inputs.patterned(self.A)), sense * self.c, self.b, self.cones
         stored = [inputs.patterned(M) for M in (self.P, self.A) if M is not None]
+        # A P with no entries still makes the program a sparse one.
+        given = kkt._replace(P=P if P is not None and P.data.size else None)
         pivots = not self._cost.singular and suits_active_set(linear_solver, given, constraints)
         factor: cholesky.Cholesky | None = None
         definite: Flag = False
         if P is not None and pivots:
             diagonal = P.is_diagonal or self._cost.diagonal
             factor, definite = cholesky.factored(P.diagonal() if diagonal else P.to_dense())
-        return ProgramForm(
+
+        build: Callable[..., Form] = ProgramForm
+        if (lifting := self._rows(dtype)) is None:
+            solver = kkt_solver(linear_solver, kkt, constraints)
+        else:
+            layout, rows = lifting
+            build = partial(LiftedForm, layout=layout, given=given, asked=rows)
+            kkt, c, b, solver = lifted(layout, kkt, c, rows, linear_solver)
+            cones = layout.cones
+        cones = cones._with_variables(len(c))
+        return build(
             cones=cones,
             dtype=dtype,
-            linear_solver=choice.for_system(linear_solver, cones.size, *stored, primal=len(self.c)),
-            kkt=given.map(solver.stored),
-            c=sense * self.c,
-            b=self.b,
+            linear_solver=choice.for_system(linear_solver, cones.size, *stored, primal=len(c)),
+            kkt=kkt._replace(P=given.P and kkt.P).map(solver.stored),
+            c=c,
+            b=b,
             constant=self.constant,
             in_full=self._cost.convex or self.P is None or jnp.logical_not(is_triangle(stored[0])),
             convex=self._cost.convex,
@@ -107,9 +130,8 @@ class ConeProgram(Problem):
 
     def _default(self, form: Form, warm: bool, smoothed: bool) -> Method:
         # With these cones, a solve may go on from its own answer once they are balanced.
-        method = defaults.method(
-            warm or bool(self.cones._constraints.needs_balance.any()), smoothed
-        )
+        resumes = warm or bool(self.cones._constraints.needs_balance.any())
+        method = defaults.method(resumes, smoothed, soft=self.penalty is not None)
         assert isinstance(form, ProgramForm)
         if smoothed or form.cholesky is None:
             return method
@@ -118,5 +140,22 @@ class ConeProgram(Problem):
 
 @register
 @dataclass(frozen=True, eq=False)
-class _Inspected(ConeProgram):
+class Inspected(ConeProgram):
     _cost: Cost = field(default=Cost(), metadata=STATIC)  # type: ignore[misc]
+
+
+def inspected(problem: PyTree, maximize: bool, dtype: np.dtype) -> dict[str, PyTree]:
+    """A program's fields, with what can be seen of its matrices before they are traced."""
+    own = {entry.name: getattr(problem, entry.name) for entry in fields(problem)}
+    own |= {"P": inputs.frozen(problem.P), "A": inputs.frozen(problem.A)}
+    inputs.warn_of_triangle("P", own["P"])
+    return own | {"_cost": Cost.of(own["P"], maximize, dtype)}
+
+
+def checked_penalty(penalty: Numbers, count: int, what: str, dtype: np.dtype) -> Array | None:
+    if penalty is None:
+        return None
+    why = f"one for each {what}"
+    return jnp.broadcast_to(
+        inputs.array("penalty", penalty, dtype, (), (1,), (count,), why=why), (count,)
+    )

@@ -1,0 +1,1 @@
+"""Two-sided and soft rows, as a larger cone program whose extra rows and slacks are eliminated."""

@@ -1,0 +1,204 @@
+"""The optimality conditions of a program with two-sided or soft rows."""
+
+from dataclasses import dataclass, field, replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from socjax import _tolerances as tolerances
+from socjax._cones.cones import Cones
+from socjax._cones.product import Product
+from socjax._core.form import Fields, Start, given_or
+from socjax._core.view import Equilibration
+from socjax._indexing import Segments, take
+from socjax._jax.pytrees import STATIC, register
+from socjax._linalg.operators import Matrix
+from socjax._numerics import dot, largest, safe_sqrt
+from socjax._programs.equilibration import Equilibrated, Sizing
+from socjax._programs.form import ProgramForm
+from socjax._programs.kkt import KKT
+from socjax._programs.lifted.layout import Layout, Rows
+from socjax._programs.lifted.matrices import Lifted, Padded
+from socjax._types import Flag, PyTree, Scalar
+
+
+@register
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LiftedForm(ProgramForm):
+    """The variables are (x, t), and the rows are those of `layout`."""
+
+    layout: Layout = field(metadata=STATIC)
+    given: KKT
+    asked: Rows
+
+    @property
+    def rows(self) -> Rows:
+        return self.asked.without_free_ones() if self.layout.soft else self.asked
+
+    @property
+    def variables(self) -> int:
+        return self.n - self.layout.slacks
+
+    @property
+    def _hessian(self) -> Matrix | None:
+        return self.given.P
+
+    def admissible(self) -> Array:
+        lower, upper, penalty = self.asked
+        valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf) & (penalty >= 0)
+        return super().admissible() & valid.all()
+
+    # Between the given unknowns and the lifted ones.
+
+    def lifted(self, x: Array, y: Array, saturated: Array) -> Array:
+        """The z for these multipliers, of which the `saturated` ones are at their penalty."""
+        layout, rows = self.layout, self.rows
+        sides = (jnp.where(rows.pinned, 0, jnp.maximum(side, 0)) for side in (y, -y))
+        pulls = (jnp.where(saturated & (v > 0), 0, rows.penalty - v) for v in self._pulls(y))
+        dual = layout.joined(jnp.where(rows.pinned, y, 0), *sides, *pulls, y, like=y)
+        if not layout.soft:
+            return jnp.concatenate([x, dual])
+        used, (before, own, after) = layout.in_use(rows), jnp.split(dual, _ends(layout.signs))
+        misses = (jnp.where(saturated, miss, 0) for miss in self._misses(self.given.A @ x, rows))
+        t = jnp.where(used, layout.per_slack(*misses), 0)
+        return jnp.concatenate([x, t, before, jnp.where(used, own, 1), after])
+
+    def _pulls(self, y: Array) -> list[Array]:
+        return [jnp.where(self.rows.pinned, side, jnp.maximum(side, 0)) for side in (y, -y)]
+
+    def _misses(self, Ax: Array, rows: Rows) -> tuple[Array, Array]:
+        """How far each row is above its upper bound, or a cone outside; and below its lower one."""
+        over = Ax - rows.upper
+        if self.layout.given.soc:
+            over += _tail_norms(self.layout.given, over)
+        return jnp.maximum(over, 0), jnp.maximum(rows.lower - Ax, 0)
+
+    def multipliers(self, y: Array) -> Array:
+        """Of the given rows."""
+        return self.layout.copies(self.rows).T @ jnp.where(self._absent, 0, y)
+
+    def start(self, init: Start) -> tuple[Array, Array | None]:
+        if init.x is None and init.y is None:
+            return jnp.zeros(self.cones.size, self.dtype), None
+        x = given_or("x", init.x, jnp.zeros(self.variables, self.dtype))
+        y = given_or("y", init.y, jnp.zeros_like(self.asked.upper))
+        return self.lifted(x, y, jnp.abs(y) >= (1 - tolerances.noise(y)) * self.rows.penalty), None
+
+    def outputs(self, x: Array) -> Fields:
+        (x, t, y), (P, A), layout = jnp.split(x, [self.variables, self.n]), self.given, self.layout
+        c, prices = jnp.split(self.c, [len(x)])
+        cost, Ax = dot(x, c if P is None else P @ x / 2 + c), A @ x
+        fields = {"x": x, "y": self.multipliers(y)}
+        fields["s"] = Ax if layout.two_sided else self.asked.upper - Ax
+        if layout.soft:
+            cost += dot(prices, jnp.where(layout.in_use(self.rows), t, 0))
+            over, under = self._misses(Ax, self.asked)
+            fields["violation"] = take(over + under, layout.penalised)
+        return fields | {"objective": self.sense * cost + self.constant}
+
+    def shown(self, x: Array) -> PyTree:
+        return self.certificate(x)
+
+    def certificate(self, ray: Array) -> Array:
+        return jnp.concatenate([ray[: self.variables], self.multipliers(ray[self.n :])])
+
+    # Changes of units.
+
+    def _equilibrated_matrices(self, kkt: KKT) -> Equilibrated:
+        P, A = kkt
+        if not isinstance(A, Lifted):
+            return super()._equilibrated_matrices(kkt)
+        assert isinstance(P, Padded | None)
+        layout, cones = self.layout, Product.of(0, A.core.shape[0], ())
+        own = Equilibrated.of(KKT(P and P.core, A.core), cones)
+        col, row = jnp.split(own.factors, [self.variables])
+        factors = jnp.r_[col, layout.per_slack(1 / row, 1 / row), take(row, layout.sources)]
+        matrices: list[PyTree] = [P and replace(P, core=own.kkt.P), replace(A, core=own.kkt.A)]
+        return Equilibrated(KKT(matrices[0], matrices[1].ready()), factors, own.curvature)
+
+    def _sized(
+        self, matrices: Equilibrated, offset: Array, x: Array, optimum: Flag, sizing: Sizing
+    ) -> tuple[KKT, Equilibration, Array]:
+        """A penalty has no say in the units unless they are `heavy`. A slack that costs more than
+        1 in them is measured by its cost, unless x shows that it is in use."""
+        if not self.layout.soft:
+            return super()._sized(matrices, offset, x, optimum, sizing)
+        slacks, used = slice(self.variables, self.n), self.layout.in_use(self.rows)
+        plain = jnp.r_[offset[: slacks.start], 0 * self.c[slacks], offset[slacks.stop :]]
+        kkt, (col, row, *_), cost_scale = super()._sized(matrices, plain, x, optimum, sizing)
+        prices = jnp.where(optimum, row[slacks] * offset[slacks], 1)
+        if (heavy := sizing.heavy) is not False:
+            more = jnp.where(heavy, jnp.maximum(largest(used * prices), 1), 1)
+            of_x = jnp.arange(len(x)) < self.n
+            col, row = jnp.where(of_x, col, col * more), jnp.where(of_x, row / more, row)
+            prices, cost_scale = prices / more, cost_scale / more
+        shrink = 1 / jnp.where(used, jnp.maximum(prices, 1), prices)
+        more = self._of_slacks(jnp.where(self._violated(x, row), 1, shrink))
+        return (
+            self._with_slacks_scaled(kkt, more),
+            Equilibration(col * more, row * more),
+            cost_scale,
+        )
+
+    def _with_slacks_scaled(self, kkt: KKT, more: Array) -> KKT:
+        """The given matrices stay as they are, so that a batch still shares them."""
+        if not isinstance(A := kkt.A, Lifted):
+            return kkt.scaled(more, more)
+        slacks = A.slacks.scaled(more[self.n :], more[self.variables : self.n]).ready()
+        return kkt._replace(A=replace(A, slacks=slacks))
+
+    def _of_slacks(self, factors: Array) -> Array:
+        """All the factors, for these of the slacks. Their bounds keep their entries."""
+        signs, size = self.layout.signs, self.cones.size - self.n
+        parts = (factors, (self.variables, 0)), (1 / factors, (signs.start, size - signs.stop))
+        return jnp.concatenate([jnp.pad(v, ends, constant_values=1) for v, ends in parts])
+
+    def _slack_factors(self, row: Array) -> Array:
+        """The factor of the row that each slack relaxes."""
+        return self.layout.per_slack(*[take(row[self.n :], self.layout.homes)] * 2)
+
+    def _violated(self, z: Array, row: Array) -> Array:
+        """Whether each slack is off its bound at z, which is in the problem's own units."""
+        t, prices = (v[self.variables : self.n] for v in (z, self.c))
+        unspent = z[self.n :][self.layout.signs] / prices + tolerances.kink(z)
+        return self.layout.in_use(self.rows) & (t * self._slack_factors(row) > unspent)
+
+    def differentiable(self, x: Array, units: Equilibration, smoothing: Array | None) -> Fields:
+        """In the units of its cost, a slack that is in use would pass for undetermined."""
+        if self.layout.soft:
+            col, row, *_ = units
+            entries = self._slack_factors(row) * col[self.variables : self.n]
+            more = self._of_slacks(jnp.where(self._violated(x, row), 1 / entries, 1))
+            units = units._replace(col=col * more, row=row * more)
+        return super().differentiable(x, units, smoothing)
+
+    # In its units.
+
+    def _least_solution(self, z: Array, Px: Array) -> Scalar:
+        """A row that is violated pulls with its whole penalty, and others must pull back."""
+        size = super()._least_solution(z, Px)
+        if not self.layout.soft:
+            return size
+        y, violated = (
+            self.multipliers(z[self.n :]),
+            self._violated(self.back(z), self.equilibration.row),
+        )
+        return jnp.maximum(size, largest(violated * self.layout.per_slack(y, y)))
+
+    def _explicit(self, kkt: KKT) -> KKT:
+        return kkt.map(lambda M: M.explicit() if isinstance(M, Lifted | Padded) else M)
+
+
+def _ends(span: slice) -> list[int]:
+    return [span.start, span.stop]
+
+
+def _tail_norms(cones: Cones, v: Array) -> Array:
+    """At the first entry of each second-order cone, the norm of its others; elsewhere 0."""
+    start, sizes = cones.zero + cones.nonneg, np.array(cones.soc)
+    heads = np.repeat(start + np.cumsum(sizes) - sizes, sizes)
+    tails = np.flatnonzero(heads != start + np.arange(len(heads))).astype(np.int32)
+    sums = Segments(heads[tails], len(v))
+    squares = sums.reduce(jnp.add, sums.arrange(take(v, start + tails) ** 2))
+    return safe_sqrt(squares)
