@@ -49,11 +49,34 @@ CLASSES = {
     "affine": (lambda p: sj.AffineSOCCP(EYE, -p, K3), in_cone, 1200, 2600, 3450),
     "function": (lambda p: sj.SOCCP(lambda x, p: x - p, K3, p), in_cone, 1050, 2650, 3700),
     "box": (lambda p: sj.MCP(lambda x, p: x - p, -np.ones(3), 1.0, p), in_box, 1100, 2500, 3700),
-    "dense program": (nearest(EYE, -EYE, K3), in_cone, 1650, 2250, 3500),
+    "dense program": (nearest(EYE, -EYE, K3), in_cone, 1650, 2300, 3700),
     "lcp": (lambda p: sj.AffineSOCCP(EYE, -p, ORTHANT), positive, 1500, 2250, 2700),
-    "pivoted program": (nearest(EYE, -EYE, ORTHANT), positive, 950, 2450, 3200),
-    "sparse program": (nearest(SPARSE, -SPARSE, K3), in_cone, 1650, 2200, 3500),
-    "exponential program": (nearest(EYE, -EYE, EXPONENTIAL), in_exponential, 3700, 4250, 7050),
+    "pivoted program": (nearest(EYE, -EYE, ORTHANT), positive, 950, 2500, 3350),
+    "sparse program": (nearest(SPARSE, -SPARSE, K3), in_cone, 1650, 2300, 3700),
+    "exponential program": (nearest(EYE, -EYE, EXPONENTIAL), in_exponential, 3700, 4350, 7200),
+    "two-sided program": (
+        lambda p: sj.QuadraticProgram(EYE, -p, EYE, -1.0, 1.0),
+        in_box,
+        1650,
+        3450,
+        4850,
+    ),
+    "soft program": (
+        lambda p: sj.QuadraticProgram(EYE, -p, EYE, -1.0, 1.0, penalty=0.5),
+        lambda p: p - np.clip(p - in_box(p), -0.5, 0.5),
+        2000,
+        4200,
+        6050,
+    ),
+    "nonlinear program": (
+        lambda p: sj.NonlinearConeProgram(
+            lambda x, p: (x - p) @ (x - p), lambda x, _: x, ORTHANT, 3, p
+        ),
+        positive,
+        1600,
+        4050,
+        5050,
+    ),
     "contact": (lambda p: sj.FrictionalContact(EYE, -p, 0.5), sliding, 1200, 1350, 2700),
     "multibody": (
         lambda p: sj.MultibodyContact(EYE, EYE, -p, np.zeros(3), 0.5),

@@ -85,9 +85,14 @@ def test_rigid_contact_limits_and_friction_loss_obey_mechanics(cone):
     """A sled slides to rest, a weight falls on its limit, and a braked wheel runs down."""
     bodies = """<body pos="0 0 0.1"><joint type="slide" axis="1 0 0"/><joint type="slide"/>
       <geom size="0.1" mass="2" condim="4"/><site name="sole" size="0.2"/></body>
-    <body pos="0 1 1"><joint type="slide" range="-0.1 1"/><geom size="0.1" condim="1"/></body>
-    <body pos="0 2 1"><joint frictionloss="0.01"/><geom size="0.1" mass="1" conaffinity="0"/></body>"""
-    model = world(bodies, '<sensor><touch site="sole"/></sensor>', cone)
+    <body pos="0 1 1"><joint type="slide" range="-0.1 1"/><geom size="0.1" condim="{}"/></body>
+    <body pos="0 2 1"><joint frictionloss="0.01"/>
+      <geom size="0.1" mass="1" conaffinity="0"/></body>"""
+    model = world(
+        bodies.format(1 if cone == "pyramidal" else 3),
+        '<sensor><touch site="sole"/></sensor>',
+        cone,
+    )
     end, found = jax.jit(rollout(model, 200, contact="rigid"))(np.array([2.0, 0, 0, 2]))
     assert found.success.all() and found.steps.mean() < 2
     assert_allclose(end.qvel, 0, atol=1e-8)

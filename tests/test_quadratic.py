@@ -15,7 +15,7 @@ COUNT, N, M = 16, 4, 12
 
 
 def controllers(conflicts):
-    """Rows of every kind, of which the first N are a box. With `conflicts` the others have moved."""
+    """Rows of every kind, of which the first N are a box. `conflicts` move the others."""
     rng = np.random.default_rng(0)
     G, A = rng.normal(size=(COUNT, N, N)), rng.normal(size=(COUNT, M, N))
     A[:, :N] = np.eye(N)

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from mujoco import mjx
 
@@ -36,11 +37,13 @@ def step(
     """
     _check(m, d, contact, options)
     forward = partial(_forward, m, contact, {"on_failure": "approximate"} | options)
-    d, found = forward(d, senses=True)
+    given, (d, found) = d, forward(d, senses=True)
     if m.opt.integrator == mjx.IntegratorType.RK4:
         d, found = runge_kutta.advance(m, d, found, forward)
     else:
         d = _INTEGRATORS[m.opt.integrator](m, d)
+    # In float64, MJX widens some integers, which a `scan` would refuse.
+    d = jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), d, given)
     return (d, found) if return_solution else d
 
 
