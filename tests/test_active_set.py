@@ -42,7 +42,8 @@ def test_each_pivot_is_a_step():
     """Clipping 5 of 8 entries takes one pivot each, the largest first."""
     target = np.array([2.0, 0, 3, 0, 4, 5, 0, 6])
     program = sj.ConeProgram(np.eye(8), -target, np.eye(8), np.ones(8), sj.Cones(nonneg=8))
-    assert sj.solve(program).steps == 5
+    found = sj.solve(program)
+    assert found.success and found.steps == 5
     short = sj.solve(program, FIRST, max_steps=3)
     assert (short.status, short.steps) == (sj.Status.MAX_STEPS, 3)
     assert sj.solve(program, FIRST, max_steps=0).x.tolist() == [0] * 8
@@ -58,7 +59,8 @@ def test_a_warm_start_takes_a_pivot_for_each_row_that_changes():
     def from_(init, c):
         return sj.solve_batch(sj.ConeProgram(P, c, A, b, cones), FIRST, init=init)
 
-    assert not from_((x, y), c).steps.any()
+    exact = from_((x, y), c)
+    assert exact.success.all() and not exact.steps.any()
     near = from_((x, y), c + 1e-4)
     assert near.success.all() and near.steps.max() == 1 and cold.steps.min() >= 5
     for wrong in slack, np.ones_like(y), 1e300 * y:
@@ -130,4 +132,5 @@ def test_an_lcp_takes_about_a_pivot_for_each_positive_entry(skew):
     assert_allclose(found.x, x, atol=1e-9)
     extra = np.array(found.steps) - (x[:, 2:] > 0).sum(1)
     assert extra.min() >= 0 and np.median(extra) <= 2
-    assert sj.solve_batch(problems, init=2 * x).steps.max() == 1
+    warm = sj.solve_batch(problems, init=2 * x)
+    assert warm.success.all() and warm.steps.max() == 1

@@ -70,12 +70,16 @@ def test_gradient_of_a_shared_matrix_accumulates_over_uneven_blocks(monkeypatch)
 
 
 def test_in_axes_threads_and_the_progress_bar(monkeypatch, capsys):
+    threads, pool = [], pieces.ThreadPoolExecutor
+    monkeypatch.setattr(pieces, "ThreadPoolExecutor", lambda n: threads.append(n) or pool(n))
     monkeypatch.setattr(pieces, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(pieces, "_cores", lambda: 2)
     points = np.random.default_rng(2).normal(size=(3, 45))
     problem = sj.SOCCP(lambda x, a: a[0] @ x - a[2] * a[1], K3, (np.eye(3), points, 2.0))
     solution = sj.solve_batch(problem, sj.SmoothingNewton(), in_axes=(None, 1, 0), progress=True)
     assert_allclose(solution.x, [reference.project(2 * p, K3) for p in points.T], atol=1e-7)
     assert "45/45" in capsys.readouterr().err
+    assert threads == [2 if jax.default_backend() == "cpu" else 1]
 
 
 def test_empty_batch():

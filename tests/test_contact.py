@@ -292,7 +292,9 @@ def test_a_long_sparse_chain_needs_no_callback_and_agrees_with_the_host():
     assert "callback" not in lowered.as_text()
     assert_allclose(lowered.compile()(f), expected, atol=1e-7)
     traced = sj.MultibodyContact(M, J, f, f, 0.5)
-    assert_allclose(jax.jit(velocities)(f, traced.M, traced.J), expected, atol=1e-7)
+    lowered = jax.jit(velocities).lower(f, traced.M, traced.J)
+    assert "callback" in lowered.as_text()
+    assert_allclose(lowered.compile()(f, traced.M, traced.J), expected, atol=1e-7)
 
 
 def test_other_solvers_take_every_row():
@@ -335,5 +337,5 @@ def test_errors_name_the_argument(change, message):
         sj.solve_batch(dataclasses.replace(problem, **change))
 
 
-def test_the_new_keywords_add_no_leaves():
+def test_keywords_left_at_their_defaults_add_no_leaves():
     assert len(jax.tree.leaves(sj.FrictionalContact(np.eye(3), np.ones(3), 0.5))) == 3

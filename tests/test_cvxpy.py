@@ -333,7 +333,8 @@ def test_a_failed_member_is_nan_unless_the_caller_looks_and_either_precision_wor
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [x >= low, cp.sum(x) <= 1])
     layer, values = Layer(problem, [p, low], [x]), (np.array([0.3, 0.4]), np.array([0, 2, np.nan]))
     with jax.enable_x64(False):
-        layer(*values, max_steps=0, solver=sj.Auto(rescue=False))
+        (single,) = layer(*values, max_steps=0, solver=sj.Auto(rescue=False))
+    assert single.dtype == np.float32 and single.shape == (3, 2)
     assert_allclose(layer(*values)[0], [[0.3, 0.4], *[[np.nan] * 2] * 2], atol=1e-7)
     assert np.isfinite(layer(*values, return_status=True)[0][0]).all()
     assert np.isfinite(layer(*values, on_failure="zero")[0]).all()

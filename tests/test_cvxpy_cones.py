@@ -103,7 +103,7 @@ def test_repeated_solves_keep_the_canonical_form_and_start_warm(compilations):
     assert_allclose(np.linalg.norm(x.value), 1.3)
 
 
-def test_certificates_with_an_exponential_cone():
+def test_infeasible_and_unbounded_statuses_with_an_exponential_cone():
     x, lowest = cp.Variable(), cp.Parameter()
     problem = cp.Problem(cp.Minimize(x), [cp.exp(x) <= 1, lowest * x >= lowest])
     for lowest.value, status in (1.0, cp.INFEASIBLE), (0.0, cp.UNBOUNDED):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import socjax as sj
 
-SOLVED, INVALID = sj.Status.SOLVED, sj.Status.INVALID_DATA
+SOLVED, STALLED, INVALID = sj.Status.SOLVED, sj.Status.STALLED, sj.Status.INVALID_DATA
 FIRST = sj.Auto(rescue=False)
 SQUARE = np.r_[[[1.0, 1]], np.eye(2), -np.eye(2)]
 
@@ -56,7 +56,7 @@ def test_small_roots_of_functions_and_near_misses():
     K = np.array([1.8e-5, 1e-8])
     args = [*([1, 0, k, -k / 10] for k in K), [0, 0, 1, -1e-7], [100, 1e4, 0, 1], [100, 1e6, 0, 1]]
     found = sj.solve_batch(sj.SOCCP(fn, sj.Cones(free=1), np.float32(args)), init=np.ones(1))
-    assert found.success.tolist() == [True] * 3 + [False] * 2
+    assert found.status.tolist() == [SOLVED] * 3 + [STALLED] * 2
     assert_allclose(found.x[:3, 0], [*(np.sqrt(K * K + 0.4 * K) - K) / 2, 1e-7], rtol=1e-2)
 
 
@@ -68,7 +68,7 @@ def test_a_function_that_fades_has_no_root_and_a_hinge_has(dtype):
 
     problems = sj.SOCCP(fn, sj.Cones(free=1), np.eye(5, dtype=dtype))
     found = sj.solve_batch(problems, FIRST, init=np.full(1, 1e3))
-    assert found.success.tolist() == [0, 0, 0, 1, 1]
+    assert found.status.tolist() == [STALLED] * 3 + [SOLVED] * 2
 
 
 @pytest.mark.parametrize("dtype, X", [("float32", 1e6), ("float64", 1e10)])

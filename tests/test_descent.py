@@ -30,7 +30,7 @@ def test_hock_and_schittkowskis_problem_71_from_many_starts():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_maxima_and_saddles_are_left_and_units_do_not_matter(dtype):
+def test_a_saddle_is_left_and_units_do_not_matter(dtype):
     """A double well in x₀, with no constraint. Its middle is a saddle."""
 
     def wells(x, unit):

@@ -34,7 +34,7 @@ def test_a_batch_of_inequalities_with_starts_multipliers_and_derivatives():
     assert_allclose(found.y, [[3, -1.8, 0, -2.4], [0] * 4], atol=1e-8)
     first = jax.tree.map(lambda a: a[0], found)
     again = sj.solve(over_a_ball(2.0), sj.SmoothingNewton(), init=first)
-    assert again.steps == 0 and "'a'" in repr(again)
+    assert again.success and again.steps == 0 and "'a'" in repr(again)
 
 
 def test_a_robust_game_of_three_players_leaves_no_regret(compilations):

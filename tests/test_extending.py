@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+import routes
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from reference import K3
 
 import socjax as sj
+from socjax._linalg.sparse import HostSparse
 
 POINT, NEAREST = np.array([1.0, 3, 4]), [3, 1.8, 2.4]
 
@@ -98,7 +100,9 @@ def test_newton_systems_follow_the_problems_structure():
     M = sp.diags_array([-1.0, 2.5, -1], offsets=[-1, 0, 1], shape=(n, n))
     cones = sj.Cones(soc=(3,) * 100)
     q, x = reference.planted(np.random.default_rng(0), M, cones)
-    assert_allclose(sj.solve(sj.AffineSOCCP(M, q, cones), Newton()).x, x, atol=1e-7)
+    banded = sj.AffineSOCCP(M, q, cones)
+    assert routes.linear_solver(banded) is HostSparse
+    assert_allclose(sj.solve(banded, Newton()).x, x, atol=1e-7)
     box = sj.MCP(lambda x, _: x**3 + x - POINT, 0.0, np.array([2.0, 2, 1]))
     form = sj.standard_form(box)
     z, rhs = form.start + 0.1 * np.arange(9), np.ones(9)
@@ -191,7 +195,7 @@ def test_users_smoothing_and_merit_functions(solver):
 def test_a_users_merit_function_is_the_one_minimised():
     solver = sj.FBDescent(merit=lambda x, y, cones: ((y + POINT - 7) ** 2).sum() + 0 * x.sum())
     found = sj.solve(projection(), solver, max_steps=200, record=lambda x, _: x)
-    assert not found.success
+    assert found.status == sj.Status.STALLED
     assert_allclose(found.trace[found.steps], 7, atol=1e-5)
 
 

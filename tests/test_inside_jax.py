@@ -41,16 +41,17 @@ def test_no_tracer_leaks(name):
 
 
 def test_every_thread_of_a_batch_keeps_the_default_device(monkeypatch):
-    seen, solve = [], batch._programs
+    seen, threads, solve = [], set(), batch._programs
 
     def noting(*args, **options):
         seen.append(jax.default_device.value)
+        threads.add(threading.get_ident())
         return solve(*args, **options)
 
     monkeypatch.setattr(batch, "_programs", noting)
     with jax.default_device(device := jax.devices("cpu")[0]):
         sj.solve_batch(PROJECTIONS["affine"](np.ones((4, 3))), sj.FBDescent(), progress=True)
-    assert seen == [device] * 4
+    assert seen == [device] * 4 and len(threads) > 1
 
 
 def test_sparse_factors_are_freed_on_the_thread_that_made_them(monkeypatch):

@@ -3,6 +3,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
+from reference import dense
 from scipy import linalg, sparse
 
 import socjax as sj
@@ -50,10 +51,6 @@ def write(tmp_path, items, name="p.hdf5"):
             elif value is not None:
                 file[key] = value
     return tmp_path / name
-
-
-def dense(a):
-    return sparse.coo_array((a.data, (a.rows, a.cols)), a.shape).toarray()
 
 
 @pytest.mark.parametrize("storage", STORAGES)

@@ -3,6 +3,7 @@ import struct
 
 import numpy as np
 import pytest
+from reference import dense
 from scipy import sparse
 from scipy.io import savemat
 
@@ -26,10 +27,6 @@ def write(tmp_path, compress=False, **changes):
     data = {name: value for name, value in (DATA | changes).items() if value is not None}
     savemat(tmp_path / "p.mat", data, do_compression=compress)
     return tmp_path / "p.mat"
-
-
-def dense(a):
-    return sparse.coo_array((a.data, (a.rows, a.cols)), a.shape).toarray()
 
 
 @pytest.mark.parametrize("compress", [False, True])

@@ -104,10 +104,12 @@ def test_warm_starts_help_and_bad_ones_do_no_harm():
     c, b, x = planted(100)
     cold = sj.solve_batch(program(c, b), init=(0 * x, 0 * b))
     nearby = program(c + 1e-3 * np.roll(c, 1, 0), b)
-    assert not sj.solve_batch(program(c, b), init=cold).steps.any()
-    assert np.median(sj.solve_batch(nearby, init=cold).steps) <= 3
+    again, near = (sj.solve_batch(problem, init=cold) for problem in (program(c, b), nearby))
+    assert again.success.all() and not again.steps.any()
+    assert near.success.all() and np.median(near.steps) <= 3
     # Multipliers that are all 0 are what a start with x alone has.
-    assert np.median(sj.solve_batch(program(c, b), init=(x, 0 * b)).steps) <= 4
+    primal = sj.solve_batch(program(c, b), init=(x, 0 * b))
+    assert primal.success.all() and np.median(primal.steps) <= 4
     for size in 1, 1e6:
         wild = sj.solve_batch(program(c, b), init=(size * x[::-1], size * cold.y[::-1]))
         assert wild.success.all()
@@ -130,8 +132,9 @@ def test_smoothing_and_history():
 
 def test_running_out_of_steps_returns_the_best_point():
     c, b, x = planted(1)
-    cut = sj.solve(program(c[0], b[0]), max_steps=4)
+    *earlier, cut = (sj.solve(program(c[0], b[0]), max_steps=steps) for steps in range(5))
     assert cut.status == sj.Status.MAX_STEPS and cut.steps == 4
+    assert cut.residual <= min(found.residual for found in earlier)
     assert reference.norm(cut.x - x[0]) < 0.3 * reference.norm(x)
 
 

@@ -7,10 +7,12 @@ import ncp_problems
 import numpy as np
 import pytest
 import reference
+import routes
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import socjax as sj
+from socjax._linalg.krylov import GMRES
 
 CONES = sj.Cones(zero=3, nonneg=5, soc=(3, 4))
 N = 8
@@ -176,7 +178,9 @@ def test_obstacle_problem_takes_the_matrix_free_route():
             4 * v[1:-1, 1:-1] - v[2:, 1:-1] - v[:-2, 1:-1] - v[1:-1, 2:] - v[1:-1, :-2]
         ).ravel() - h**2
 
-    solution = sj.solve(sj.MCP(membrane, wave**3, wave**2 + 0.2))
+    problem = sj.MCP(membrane, wave**3, wave**2 + 0.2, sparsity=None)
+    assert routes.linear_solver(problem) is GMRES
+    solution = sj.solve(problem)
     assert solution.success
     stepped = np.clip(solution.x - membrane(solution.x, None), wave**3, wave**2 + 0.2)
     assert_allclose(solution.x, stepped, atol=1e-7)
@@ -202,8 +206,8 @@ def test_a_function_is_judged_in_its_own_units_and_cannot_run_away():
         assert solution.success
         assert_allclose(solution.x / answer, [1, 0], atol=1e-8)
     assert_allclose(solve(np.diag([1e-12, 1e6]), [-3e-12, -2e6]).x, [3, 2])
-    assert not solve([[1, -1], [-1, 1]], [-1, -1]).success
-    assert not solve(np.zeros((2, 2)), [-1e-12, 0]).success
+    assert solve([[1, -1], [-1, 1]], [-1, -1]).status == sj.Status.STALLED
+    assert solve(np.zeros((2, 2)), [-1e-12, 0]).status == sj.Status.STALLED
 
 
 def test_a_function_near_overflow_is_not_small():
@@ -214,9 +218,9 @@ def test_a_function_near_overflow_is_not_small():
         )
 
     for shift in 650.0, 680.0, 700.0, 709.0:
-        assert not solve(shift, 1.0).success
+        assert solve(shift, 1.0).status == sj.Status.STALLED
         found = solve(shift, -1.0)
-        assert not found.success or abs(found.x[0] - shift) < 1e-5
+        assert found.status == sj.Status.STALLED or abs(found.x[0] - shift) < 1e-5
     assert_allclose(solve(3.0, -1.0).x, 3)
 
 
@@ -224,4 +228,6 @@ def test_a_program_that_runs_out_of_steps_returns_an_iterate_and_not_its_start()
     """The most √x, for x up to a large budget."""
     A, b = np.array([[1.0, 0], [-1, 0], [0, 0], [0, -1]]), np.array([1e5, 0, 1, 0])
     program = sj.ConeProgram(None, np.array([0.0, -1]), A, b, sj.Cones(nonneg=1, power=(0.5,)))
-    assert all(sj.solve(program, max_steps=steps).x[0] > 0 for steps in (3, 6, 9, 12))
+    for steps in 3, 6, 9, 12:
+        found = sj.solve(program, max_steps=steps)
+        assert (found.status, found.steps) == (sj.Status.MAX_STEPS, steps) and found.x[0] > 0

@@ -78,8 +78,9 @@ def test_a_bimatrix_lcp_needs_no_monotonicity():
     rng = np.random.default_rng(4)
     for _ in range(20):
         A, B = rng.uniform(0.1, 1, (2, 5, 5))
-        M, q = np.block([[0 * A, A], [B, 0 * B]]), np.ones(10)
-        M, q, cones = M + 0.1 * np.eye(10), -q, sj.Cones(nonneg=10)
+        M = np.block([[0 * A, A], [B, 0 * B]]) + 0.1 * np.eye(10)
+        q, cones = -np.ones(10), sj.Cones(nonneg=10)
+        assert np.linalg.eigvalsh(M + M.T).min() < -1
         solution = sj.solve(sj.AffineSOCCP(M, q, cones))
         assert solution.success and reference.affine_error(M, q, solution.x, cones) < 1e-8
 
@@ -147,7 +148,8 @@ def test_warm_starts_and_history():
     assert solution.history.shape == (6,) and np.isnan(solution.history[solution.steps + 1 :]).all()
     assert solution.history[solution.steps] == solution.residual < solution.history[0]
     for init in solution, (solution.x, solution.y), solution.x:
-        assert projection(init=init).steps == 0
+        warm = projection(init=init)
+        assert warm.success and warm.steps == 0
 
 
 def test_new_data_and_tolerances_do_not_compile_again(compilations):

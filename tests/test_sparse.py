@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+import routes
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import socjax as sj
 from socjax._linalg import host
+from socjax._linalg.coloured import Coloured
 
 CONES = sj.Cones(free=2, nonneg=10, soc=(3,) * 20 + (48,))
 
@@ -36,7 +38,8 @@ def test_batches_and_gradients_in_the_stored_values(linear_solver):
 
     run = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True), (0, 0, None)))
     (_, solution), gradient = run(values, np.r_[q, q], indices)
-    assert solution.success.tolist() == [True, True, False, False] and solution.steps[:2].max() < 12
+    assert solution.success[:2].all() and solution.steps[:2].max() < 12
+    assert solution.status[2:].tolist() == [sj.Status.MAX_STEPS, sj.Status.INVALID_DATA]
     assert_allclose(solution.x[:2], x, atol=1e-9)
     direction = rng.normal(size=values.shape)
     slope = reference.difference(
@@ -116,7 +119,7 @@ def test_other_solvers_take_sparse_matrices(solver):
     assert_allclose(solution.x, x, atol=1e-5)
 
 
-def test_a_large_function_needs_no_jacobian():
+def test_a_large_function_needs_no_dense_jacobian():
     cones = sj.Cones(soc=(3,) * 10_000)
     z = np.random.default_rng(4).normal(size=cones.size)
     x = cones.project(z)
@@ -124,6 +127,8 @@ def test_a_large_function_needs_no_jacobian():
     def stiffness(x):
         return 3 * x - jnp.roll(x, 1) - jnp.roll(x, -1) + x**3
 
-    solution = sj.solve(sj.SOCCP(lambda x, q: stiffness(x) + q, cones, x - z - stiffness(x)))
+    problem = sj.SOCCP(lambda x, q: stiffness(x) + q, cones, x - z - stiffness(x))
+    assert routes.linear_solver(problem) is Coloured
+    solution = sj.solve(problem)
     assert solution.success
     assert_allclose(solution.x, x, atol=1e-6)

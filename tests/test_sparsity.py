@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import routes
 import scipy.sparse as sp
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import socjax as sj
 from socjax._jax import dependence
 from socjax._jax.opaque import opaque_call
+from socjax._linalg.coloured import Coloured
 from socjax._linalg.colouring import Colouring
 from socjax._linalg.direct import Direct
 from socjax._linalg.pattern import Pattern
@@ -152,16 +154,16 @@ def string(x, load):
 
 
 PROBLEMS = {
-    "cones": lambda load, sparsity: sj.SOCCP(
-        string, sj.Cones(free=10, nonneg=50, soc=(3,) * 20 + (30,)), load, sparsity=sparsity
+    "cones": lambda load: sj.SOCCP(
+        string, sj.Cones(free=10, nonneg=50, soc=(3,) * 20 + (30,)), load
     ),
-    "box": lambda load, sparsity: sj.MCP(string, np.zeros(150), 0.1, load, sparsity=sparsity),
+    "box": lambda load: sj.MCP(string, np.zeros(150), 0.1, load),
 }
 
 
-def height(name, sparsity):
+def height(name):
     def mean(load):
-        found = sj.solve(PROBLEMS[name](load, sparsity), sj.Auto(rescue=False))
+        found = sj.solve(PROBLEMS[name](load), sj.Auto(rescue=False))
         return found.x.mean(), found.success
 
     return jax.jit(jax.value_and_grad(mean, has_aux=True))
@@ -169,7 +171,7 @@ def height(name, sparsity):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_found_pattern_gives_the_answer_and_its_slope_with_no_dense_matrix(name):
-    lowered = height(name, "auto").lower(2.0)
+    lowered = height(name).lower(2.0)
     assert "150x150" not in lowered.as_text()
     run = lowered.compile()
     ((_, solved), slope), ((up, _), _), ((down, _), _) = map(run, (2.0, 2.0001, 1.9999))
@@ -199,7 +201,9 @@ def test_a_changed_index_in_a_closure_changes_the_pattern(wrap):
 
     for step in 1, -1:
         fn = linking(np.arange(120)[::step])
-        found = sj.solve(sj.SOCCP(fn, sj.Cones(free=120)))
+        problem = sj.SOCCP(fn, sj.Cones(free=120))
+        assert routes.linear_solver(problem) is Coloured
+        found = sj.solve(problem)
         assert found.steps <= 5
         assert_allclose(fn(found.x, None), 0, atol=1e-7)
 

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+import routes
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import socjax as sj
+from socjax._linalg.krylov import GMRES
 
 N = 6
 ORTHANT = sj.Cones(nonneg=N)
@@ -216,7 +218,7 @@ def test_where_a_function_only_decays_there_is_no_solution(dtype):
 
     starts = np.array([[2.9, 0.1], [0, 0], [-1e3, 0], [3, 5], [1e5, -1e4]], dtype)
     found = sj.solve_batch(sj.SOCCP(fn, sj.Cones(free=2)), init=starts)
-    assert found.success[0]
+    assert found.success[0] and (found.success | (found.status == sj.Status.STALLED)).all()
     assert_allclose(found.x[found.success], [[3, 0]] * int(found.success.sum()), atol=1e-3)
 
 
@@ -254,30 +256,36 @@ def test_convexity_is_judged_row_by_row():
     assert solve(np.diag([1e12, 1e-12])).success and solve(np.diag([1, -1e-17])).success
 
 
-def test_a_stiff_function_gets_its_true_gradient_or_none():
+def test_a_stiff_function_gets_its_true_gradient_on_the_matrix_free_route():
     n = 2100
     load = np.ones(n) / n**2
     laplacian = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)).tocsc()
     start = sp.linalg.spsolve(laplacian, load)
 
+    def string(x, load):
+        return -jnp.diff(jnp.pad(x, 1), 2) - load
+
     def total(load):
-        problem = sj.SOCCP(lambda x, f: -jnp.diff(jnp.pad(x, 1), 2) - f, sj.Cones(nonneg=n), load)
+        problem = sj.SOCCP(string, sj.Cones(nonneg=n), load, sparsity=None)
+        assert routes.linear_solver(problem) is GMRES
         return sj.solve(problem, sj.SmoothingNewton(), init=start).x.sum()
 
     assert_allclose(jax.grad(total)(load), n**2 * start, rtol=1e-5)
 
 
-def test_a_linear_solve_that_fails_gives_nan():
-    """No Krylov method can solve a cyclic shift of this size from these sides."""
+@pytest.mark.parametrize("sparsity", [None, "auto"])
+def test_a_cyclic_shift_has_nan_for_a_gradient_unless_it_is_factored(sparsity):
+    """No Krylov method can solve one of this size from these sides."""
     n = 3000
 
     def first(q):
-        problem = sj.SOCCP(lambda x, q: jnp.roll(x, 1) - q, sj.Cones(free=n), q)
+        problem = sj.SOCCP(lambda x, q: jnp.roll(x, 1) - q, sj.Cones(free=n), q, sparsity=sparsity)
         found = sj.solve(problem, sj.SmoothingNewton(), init=np.ones(n))
         return found.x[0], found.success
 
     slopes, success = jax.grad(first, has_aux=True)(np.ones(n))
-    assert success and (np.isnan(slopes).all() or np.allclose(slopes, np.eye(n)[1], atol=1e-6))
+    assert success
+    assert_allclose(slopes, np.eye(1, n, 1)[0] if sparsity else np.nan, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -315,7 +323,8 @@ def test_an_unreachable_tolerance_stalls_at_once_with_smoothing():
 def test_a_start_far_along_a_cone_does_not_make_an_infeasible_program_solved(dtype, far):
     c, A, b = (np.array(a, dtype) for a in ([0], [[-1], [-1]], [-1, 0]))  # x − 1 ≥ |x|
     init = np.array([far], dtype), np.array([far, -far], dtype)
-    assert not sj.solve(sj.ConeProgram(None, c, A, b, sj.Cones(soc=(2,))), init=init).success
+    found = sj.solve(sj.ConeProgram(None, c, A, b, sj.Cones(soc=(2,))), init=init)
+    assert found.status == sj.Status.INFEASIBLE
 
 
 @pytest.mark.parametrize("met", [0, 1])
@@ -336,7 +345,8 @@ def test_a_fall_within_the_rounding_of_the_curvature_is_found():
     A[np.einsum("kij,kj->ki", A, d) > 0] *= -1
     data = map(np.float32, (G.mT @ G, c, A, rng.integers(1, 5, (count, 4))))
     found = sj.solve_batch(sj.ConeProgram(*data, sj.Cones(nonneg=4)))
-    assert not found.success.any() and (found.status == sj.Status.UNBOUNDED).mean() > 0.98
+    unbounded = found.status == sj.Status.UNBOUNDED
+    assert unbounded.mean() > 0.98 and (unbounded | (found.status == sj.Status.STALLED)).all()
 
 
 def test_stiff_variables_do_not_spoil_the_derivatives_of_soft_ones():
