@@ -31,6 +31,11 @@ def stack(*parts: Array) -> Array:
     return jnp.concatenate([jnp.broadcast_to(part, (len(part), *rest)) for part in filled])
 
 
+def side_by_side(*parts: Array) -> Array:
+    """The parts along axis 1, broadcast to one shape. One root or quotient then serves them all."""
+    return jnp.concatenate(jnp.broadcast_arrays(*parts), 1)
+
+
 def column(values: np.ndarray, like: Array) -> np.ndarray:
     """One value for each row of `like`, shaped to broadcast against it."""
     return values.reshape(values.shape + (1,) * (like.ndim - 1))
@@ -89,10 +94,9 @@ def _widths(lengths: np.ndarray) -> list[int]:
     widths = [int(candidates.max(initial=1))]
     while len(candidates) > len(widths):
         best = min((sorted({*widths, int(width)}) for width in candidates), key=places)
-        saving = places(widths) - places(best)
-        if saving <= len(lengths) * (len(widths) == 1) + places(best) / (
-            8 if len(widths) < _MOST_WIDTHS else 1
-        ):
+        sorting = len(lengths) if len(widths) == 1 else 0
+        reducing = places(best) / (8 if len(widths) < _MOST_WIDTHS else 1)
+        if places(widths) - places(best) <= sorting + reducing:
             break
         widths = best
     return widths

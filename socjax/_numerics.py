@@ -52,6 +52,11 @@ def irregular_phases(like: Array) -> Array:
     return jnp.arange(len(like), dtype=like.dtype) ** 2
 
 
+def irregular_weights(like: Array) -> Array:
+    """A probing direction with entries between ½ and 1½."""
+    return 1 + jnp.sin(irregular_phases(like)) / 2
+
+
 def safe_sqrt(a: Array) -> Array:
     """A square root whose value and derivatives are 0 where `a` is not positive."""
     flat = a <= 0
@@ -87,6 +92,11 @@ def finite_or(a: Array, otherwise: Scalar) -> Array:
 def all_finite(tree: PyTree) -> Array:
     floats = [a for a in jax.tree.leaves(tree) if jnp.issubdtype(a.dtype, jnp.floating)]
     return reduce(jnp.logical_and, (jnp.isfinite(a).all() for a in floats), jnp.bool_(True))
+
+
+def zeros_of(shapes: PyTree) -> PyTree:
+    """Zeros with the shapes and dtypes that `jax.eval_shape` gives."""
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
 
 def select(condition: Flag, chosen: Tree, other: Tree) -> Tree:

@@ -15,9 +15,8 @@ PATH = Stage(PathFollowing())
 
 def affine(cheap_projections: bool) -> Method:
     opening = [Stage(ProjectedSteps(), steps=MOST_ROUNDS)] * cheap_projections
-    return Method(
-        [*opening, NEWTON._replace(origin=best)], [INTERIOR, NEWTON, NEWTON, PATH, NEWTON]
-    )
+    rescue = [INTERIOR, NEWTON, NEWTON, PATH, NEWTON]
+    return Method([*opening, NEWTON._replace(origin=best)], rescue)
 
 
 def pivoting(size: int, warm: bool) -> Shortcut:

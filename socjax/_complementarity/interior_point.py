@@ -25,7 +25,7 @@ from socjax._numerics import (
     dot,
     epsilon,
     finite_or,
-    irregular_phases,
+    irregular_weights,
     largest,
     safe_divide,
 )
@@ -151,17 +151,15 @@ class InteriorPoint(Solver):
             return _Step(move, scaled, alpha, (1 - jnp.minimum(alpha, 1)) ** 3)
 
         zero = _Iterate(*map(jnp.zeros_like, point))
-        move, _, alpha, _ = for_range(
-            0, 2, direction, _Step(zero, W.no_direction(x), zero.tau, zero.tau)
-        )
+        none = _Step(zero, W.no_direction(x), zero.tau, zero.tau)
+        move, _, alpha, _ = for_range(0, 2, direction, none)
 
         # Step length.
         length = jnp.minimum(_TO_BOUNDARY * alpha, 1)
 
         def attempt(halvings: Scalar) -> tuple[Array, _Iterate]:
-            trial = _Iterate(
-                *(a + length * 0.5**halvings * da for a, da in zip(point, move, strict=True))
-            )
+            pairs = zip(point, move, strict=True)
+            trial = _Iterate(*(a + length * 0.5**halvings * da for a, da in pairs))
             return all_finite((trial, trial.x / trial.tau if embedded else view(trial.x))), trial
 
         moved, point = attempt(0) if embedding else backtrack(attempt, point, tries=30)
@@ -178,9 +176,8 @@ class InteriorPoint(Solver):
         # With smoothing, the answer is a point of the central path, which Newton steps then find.
         passed = mu < (tau * jnp.asarray(view.target, mu.dtype).min(initial=jnp.inf)) ** 2
         stalled = ~moved | (setbacks >= 3) | passed
-        return point.x / point.tau, _State(
-            point, proof, setbacks, stalled, length, jnp.sqrt(mu) / tau
-        )
+        x, smoothing = point.x / point.tau, jnp.sqrt(mu) / tau
+        return x, _State(point, proof, setbacks, stalled, length, smoothing)
 
     def _report(self, state: _State) -> Report:
         return Report(state.stalled, state.length, state.smoothing, proof=state.proof)
@@ -195,7 +192,7 @@ def _start(form: Form, x: Array) -> tuple[Array, Array]:
     """x and y, about as far inside the cones as the solution is away."""
     cones, (fx, jacobian) = form.product, form.jacobian(x)
     # How far x must move, at F's present slopes, to bring each cone's value into the cone.
-    slopes = cones.peak(jacobian @ (1 + jnp.sin(irregular_phases(x)) / 2))
+    slopes = cones.peak(jacobian @ irregular_weights(x))
     distances = finite_or(safe_divide(cones.peak(form.nearest(-fx)), slopes), 0)
     # A slope that is only noise must not send the start arbitrarily far.
     distance = jnp.clip(largest(distances) / 10, 0.1, epsilon(x) ** -0.5)

@@ -80,10 +80,8 @@ class Pivoting(Solver):
         lost |= self.hands_on and found.degenerate
         refinements = state.refinements + (found.pivots == 0)
         stalled = lost | (refinements > _MOST_REFINEMENTS)
-        state, new = (
-            State(state.data, found.basis, new, refinements, stalled),
-            jnp.where(lost, x, new),
-        )
+        state = State(state.data, found.basis, new, refinements, stalled)
+        new = jnp.where(lost, x, new)
         return new, state, jnp.maximum(found.pivots, (new != x).any())
 
     def _report(self, state: State) -> Report:

@@ -119,9 +119,8 @@ def newton_step(
     shift = proximal.weight if proximal else _REGULARISATION * jnp.minimum(size, 1)
     # An accuracy that follows the error keeps convergence fast, and early iterative solves cheap.
     accuracy = jnp.clip(size, epsilon(x) ** 0.4, 1e-2)
-    dx = jacobian.solve(
-        smoothed.weights, jnp.maximum(shift, tolerances.least_shift(x)), accuracy, rhs
-    )
+    shift = jnp.maximum(shift, tolerances.least_shift(x))
+    dx = jacobian.solve(smoothed.weights, shift, accuracy, rhs)
 
     def attempt(halvings: Array) -> tuple[Array, tuple[Array, Array]]:
         length = 0.5**halvings

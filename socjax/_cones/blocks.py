@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from socjax._indexing import column
+
 # Beyond this many runs of equal sizes, segment sums give the smaller program.
 _MOST_RUNS = 3
 # Cones up to this size are written out entry by entry, which XLA vectorises across cones.
@@ -55,7 +57,7 @@ class Blocks:
 
     def tail_dot(self, x: Array, y: Array) -> Array:
         if self._segmented:
-            product = jnp.where(_along(self.is_head, x), 0, x * y)
+            product = jnp.where(column(self.is_head, x), 0, x * y)
             return jax.ops.segment_sum(product, self.owner, self.count, indices_are_sorted=True)
         sums = []
         for a, b in zip(self._split(x), self._split(y), strict=True):
@@ -82,7 +84,7 @@ class Blocks:
         """The vector with these heads whose tails are Σ weight·tail(vector) over the terms."""
         if self._segmented:
             tails = sum(self.spread(weight) * vector for weight, vector in terms)
-            return jnp.where(_along(self.is_head, heads), self.spread(heads), tails)
+            return jnp.where(column(self.is_head, heads), self.spread(heads), tails)
         split = [(weight, list(self._split(vector))) for weight, vector in terms]
         pieces = []
         for index, (a, b) in enumerate(self._runs):
@@ -100,7 +102,3 @@ class Blocks:
         for a, b in self._runs:
             start, size = int(self.starts[a]), int(self.sizes[a])
             yield x[start : start + (b - a) * size].reshape(b - a, size, *x.shape[1:])
-
-
-def _along(mask: np.ndarray, like: Array) -> np.ndarray:
-    return mask.reshape(mask.shape + (1,) * (like.ndim - 1))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from socjax._indexing import Op
+from socjax._indexing import Op, fold
 from socjax._types import Scalar
 
 OwnCone: TypeAlias = Any
@@ -175,3 +175,27 @@ class Cone(ABC):
 
     @abstractmethod
     def nt_scaling(self, y: Array, s: Array) -> NTScaling: ...
+
+
+class Curved(Cone):
+    """Cones of several entries. A shaped array has a cone on each row and its entries on axis 1."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The number of cones, and of each one's entries."""
+
+    def shaped(self, v: Array) -> Array:
+        return v.reshape(*self.shape, *v.shape[1:])
+
+    def flat(self, v: Array) -> Array:
+        return jnp.broadcast_to(v, (*self.shape, *v.shape[2:])).reshape(self.size, *v.shape[2:])
+
+    def cells(self, v: Array) -> Array:
+        return v[:, 0]
+
+    def reduce(self, op: Op, v: Array) -> Array:
+        return fold(op, v, axis=1)
+
+    def mismatch(self, y: Array, s: Array, mu: Scalar | None) -> Mismatch:
+        return Mismatch.between(self, y, s, *self.split(y - s, 0.0 if mu is None else mu))

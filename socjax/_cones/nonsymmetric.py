@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from socjax import _tolerances as tolerances
-from socjax._cones.cone import Cone, Direction, Mismatch
+from socjax._cones.cone import Curved, Direction
 from socjax._cones.orthant import stiffness
 from socjax._cones.roots import scalar_root
 from socjax._cones.space import Eigen, completion, cross, dot
 from socjax._control import for_range
-from socjax._indexing import Op, fold
+from socjax._indexing import fold
 from socjax._numerics import epsilon, power_of_two, select
 from socjax._types import Scalar
 
@@ -30,7 +30,7 @@ _MOST_BENT = 100  # A finite stiffness above this may be a slack direction's, bl
 
 
 @dataclass(frozen=True)
-class Nonsymmetric(Cone):
+class Nonsymmetric(Curved):
     count: int
     mirrored: bool  # whether the unknown is in K, and the slack in K*
 
@@ -71,6 +71,10 @@ class Nonsymmetric(Cone):
 
     degree = size
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, 3
+
     @cached_property
     def owner(self) -> np.ndarray:  # type: ignore[override]
         return np.repeat(np.arange(self.count, dtype=np.int32), 3)
@@ -78,28 +82,13 @@ class Nonsymmetric(Cone):
     def swapped(self) -> Self:
         return replace(self, mirrored=not self.mirrored)
 
-    def shaped(self, v: Array) -> Array:
-        return v.reshape(self.count, 3, *v.shape[1:])
-
-    def flat(self, v: Array) -> Array:
-        return jnp.broadcast_to(v, (self.count, 3, *v.shape[2:])).reshape(-1, *v.shape[2:])
-
-    def cells(self, v: Array) -> Array:
-        return v[:, 0]
-
-    def reduce(self, op: Op, v: Array) -> Array:
-        return fold(op, v, axis=1)
-
     def identity(self, like: Array) -> Array:
         return jnp.broadcast_to(_like(like, self.centre()), like.shape)
 
     def depth(self, s: Array) -> Array:
         """That of a polyhedron around the cone, which is close enough to take sizes from."""
-        rays, centre = (
-            np.stack(np.broadcast_arrays(*self.rays(not self.mirrored)), 1),
-            self.centre(),
-        )
-        normals = rays / (rays * centre[:, None]).sum(2, keepdims=True)
+        rays = np.stack(np.broadcast_arrays(*self.rays(not self.mirrored)), 1)
+        normals = rays / (rays * self.centre()[:, None]).sum(2, keepdims=True)
         return fold(jnp.minimum, (_like(s[:, None], normals) * s[:, None]).sum(2), axis=1)
 
     def _reduced(self, v: Array, mu: Scalar, least: Scalar) -> tuple[Array, Array, Array]:
@@ -126,9 +115,8 @@ class Nonsymmetric(Cone):
         return (s, y) if self.mirrored else (y, s)
 
     def project(self, z: Array, mu: Scalar, kink: Scalar) -> Array:
-        return self.split(z, mu, jnp.maximum(kink, _least_width(lax.stop_gradient(self.peak(z)))))[
-            0
-        ]
+        kink = jnp.maximum(kink, _least_width(lax.stop_gradient(self.peak(z))))
+        return self.split(z, mu, kink)[0]
 
     def start(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         nearest = self._pair(z if self.mirrored else -z, 0.0, 0.0)
@@ -139,9 +127,6 @@ class Nonsymmetric(Cone):
             jnp.where(self.peak(nearest[1]) == 0, mu**2 * self.minus_gradient(s), y),
         )
         return (s, y) if self.mirrored else (y, s)
-
-    def mismatch(self, y: Array, s: Array, mu: Scalar | None) -> Mismatch:
-        return Mismatch.between(self, y, s, *self.split(y - s, 0.0 if mu is None else mu))
 
     def _slopes(self, v: Array, mu: Array) -> tuple[Eigen, Array, Array]:
         """The eigenvectors of the Jacobian of `_nearest`, its eigenvalues, and 1 less those."""
@@ -215,10 +200,11 @@ class _Scaling(NamedTuple):
         lifted = self.s * dot(self.s, dy) / 3
         for axis in second, cross(self.minus_gradient, image):
             lifted += axis * dot(axis, dy) / sum(dot(term, axis) ** 2 for term in self.terms)
-        bend = jax.jvp(
-            lambda s: jax.jvp(cone.minus_gradient, (s,), (ds,))[1], (self.s,), (lifted,)
-        )[1]
-        bend *= damping / 2
+
+        def slope(s: Array) -> Array:
+            return jax.jvp(cone.minus_gradient, (s,), (ds,))[1]
+
+        bend = jax.jvp(slope, (self.s,), (lifted,))[1] * (damping / 2)
         if cone.mirrored:
             return sigma_mu * self.minus_gradient - self.y - bend
         return sigma_mu * self.conjugate - self.s - self.scaling.apply(cone, bend)

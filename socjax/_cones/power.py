@@ -98,9 +98,8 @@ class Power(Nonsymmetric):
 
     def equation(self, t: Array, v: Array, mu: Array) -> Array:
         (x, y, z), (alpha, beta) = entries(self.point(t, v, mu)), self._weights(v)
-        return (
-            jnp.log(z * z + 2 * mu * mu * jnp.exp(t)) / 2 - alpha * jnp.log(x) - beta * jnp.log(y)
-        )
+        log_size = jnp.log(z * z + 2 * mu * mu * jnp.exp(t)) / 2
+        return log_size - alpha * jnp.log(x) - beta * jnp.log(y)
 
     def point(self, t: Array, v: Array, mu: Array) -> Array:
         (x0, y0, z0), (alpha, beta) = entries(v), self._weights(v)

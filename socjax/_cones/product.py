@@ -52,26 +52,18 @@ class Product:
     def extended(self, psd: tuple[int, ...], exp: int, power: tuple[float, ...]) -> "Product":
         """With these cones after its own. Matrices of one order are one factor."""
         orders = np.array(psd, int)
-        by_entry, (sizes, counts) = (
-            orders.repeat(orders * (orders + 1) // 2),
-            np.unique(orders, return_counts=True),
-        )
+        by_entry = orders.repeat(orders * (orders + 1) // 2)
+        sizes, counts = np.unique(orders, return_counts=True)
         pairs = zip(counts.tolist(), sizes.tolist(), strict=True)
         factors = [*self.factors, *(Semidefinite(*pair) for pair in pairs)]
         factors += [Exponential(exp, False), Power(len(power), False, power)]
         whole = Product(tuple(cone for cone in factors if cone.size))
         order = np.arange(whole.size)
-        order[self.size : self.size + len(by_entry)] = self.size + np.argsort(
-            by_entry, kind="stable"
-        )
-        return (
-            whole if (np.diff(order) > 0).all() else Product(whole.factors, tuple(order.tolist()))
-        )
-
-    def after(self, free: int) -> "Product":
-        """With this many equalities first."""
-        order = self.order and (*range(free), *(free + row for row in self.order))
-        return Product((Zero(free), *self.factors), order)
+        matrices = slice(self.size, self.size + len(by_entry))
+        order[matrices] = self.size + np.argsort(by_entry, kind="stable")
+        if (np.diff(order) > 0).all():
+            return whole
+        return Product(whole.factors, tuple(order.tolist()))
 
     def swapped(self) -> "Product":
         return Product(tuple(cone.swapped() for cone in self.factors), self.order)
@@ -240,9 +232,11 @@ class Product:
 
     def within_reach(self, s: Array, far: Scalar) -> Array:
         """s, but far·e in the cones that it lies deeper in."""
-        return self.map(
-            lambda cone, s: jnp.where(cone.depth(s) > far, far * cone.identity(s), s), s
-        )
+
+        def capped(cone: Cone, s: Array) -> Array:
+            return jnp.where(cone.depth(s) > far, far * cone.identity(s), s)
+
+        return self.map(capped, s)
 
 
 @register
@@ -265,12 +259,11 @@ class BlockDiagonal:
     def combined(self, fn: Callable[[Array, Array], Array], values: Array) -> "BlockDiagonal":
         """The map with fn of each eigenvalue and of its cone's entry of `values`."""
 
-        def block(cone: Cone, H: SymmetricMap, own: Array) -> SymmetricMap:
+        def block(_: Cone, H: SymmetricMap, own: Array) -> SymmetricMap:
             return H.map(lambda h: fn(h, own if h.ndim == own.ndim else own[:, None]))
 
-        return replace(
-            self, blocks=self.cones.each(block, self.blocks, self.cones.per_cone(values))
-        )
+        blocks = self.cones.each(block, self.blocks, self.cones.per_cone(values))
+        return replace(self, blocks=blocks)
 
     def limited(self) -> "BlockDiagonal":
         return replace(self, blocks=self.cones.each(lambda cone, H: cone.limited(H), self.blocks))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,19 @@ from socjax._jax.opaque import opaque_call
 from socjax._numerics import epsilon, standard_promotion
 
 Equation = Callable[[Array, Array, Array], Array]
-_Search = tuple[Array, ...]  # the count, t, its bracket and the last two steps
+
 
 _MOST_STEPS = 100  # Bisection alone needs 60.
 _END = 0.3  # This close to the top of its bracket, a root no longer matters.
+
+
+class _Search(NamedTuple):
+    steps: Array
+    t: Array
+    low: Array
+    high: Array
+    last: Array  # the length of the last step, or 0 once t is settled
+    before: Array  # that of the step before
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -38,21 +48,15 @@ def _search(equation: Equation, bracket: tuple[float, float], v: Array, mu: Arra
         step = jnp.where((trusted & (slope < jnp.inf)) | final, newton, (low + high) / 2 - t)
         settled = (last == 0) | final | (low > bracket[1] - _END) | (high - low <= 4 * eps * size)
         moved = jnp.where(last == 0, t, t + step)
-        return count + 1, moved, low, high, jnp.where(settled, 0, jnp.abs(step)), last
+        return _Search(count + 1, moved, low, high, jnp.where(settled, 0, jnp.abs(step)), last)
 
     def going(carry: _Search) -> Array:
-        return (carry[0] < _MOST_STEPS) & (carry[4] > 0).any()
+        return (carry.steps < _MOST_STEPS) & (carry.last > 0).any()
 
     zero = jnp.zeros_like(v[:, :1] + mu)
-    start: _Search = (
-        jnp.int32(0),
-        zero,
-        zero + bracket[0],
-        zero + bracket[1],
-        zero + jnp.inf,
-        zero + jnp.inf,
-    )
-    return lax.while_loop(going, improve, start)[1]
+    low, high = zero + bracket[0], zero + bracket[1]
+    start = _Search(jnp.int32(0), zero, low, high, zero + jnp.inf, zero + jnp.inf)
+    return lax.while_loop(going, improve, start).t
 
 
 @scalar_root.defjvp

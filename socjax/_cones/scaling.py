@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from socjax._cones.cone import Direction, NTScaling
 from socjax._cones.product import BlockDiagonal, Product
+from socjax._numerics import zeros_of
 from socjax._types import Scalar
 
 
@@ -26,18 +26,13 @@ class Scaling(NamedTuple):
         return BlockDiagonal(self.cones, [W.H for W in self.parts])
 
     def no_direction(self, like: Array) -> list[Direction]:
-        shapes = jax.eval_shape(lambda v: self.direction_of(v, v), like)
-        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        return zeros_of(jax.eval_shape(lambda v: self.direction_of(v, v), like))
 
     def combined_rhs(
         self, earlier: list[Direction], sigma_mu: Scalar, damping: Scalar
     ) -> list[Array]:
-        return self.cones.each(
-            lambda _, W, d, own: W.combined_rhs(d, own, damping),
-            self.parts,
-            earlier,
-            self.cones.per_cone(sigma_mu),
-        )
+        vectors = self.parts, earlier, self.cones.per_cone(sigma_mu)
+        return self.cones.each(lambda _, W, d, own: W.combined_rhs(d, own, damping), *vectors)
 
     def offset(self, rhs: list[Array]) -> Array:
         return self.cones.map(lambda _, W, rhs: W.offset(rhs), self.parts, rhs)
@@ -53,6 +48,5 @@ class Scaling(NamedTuple):
 
     def inverse_step(self, direction: list[Direction]) -> Array:
         """1/α for the longest step α that stays inside all the cones."""
-        return self.cones.max(
-            self.cones.each(lambda _, W, d: W.inverse_step(d), self.parts, direction)
-        )
+        parts = self.cones.each(lambda _, W, d: W.inverse_step(d), self.parts, direction)
+        return self.cones.max(parts)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from socjax import _tolerances as tolerances
-from socjax._cones.cone import Cone, Direction, Mismatch, SymmetricMap
+from socjax._cones.cone import Curved, Direction, Mismatch, SymmetricMap
 from socjax._cones.orthant import plus, snapped, split_values, stiffness
-from socjax._indexing import Op, Segments, column, fold, take
+from socjax._indexing import Op, Segments, column, fold, side_by_side, take
 from socjax._numerics import epsilon, hypotenuse, safe_divide, safe_sqrt
 from socjax._types import Scalar
 
@@ -37,16 +37,8 @@ class Spectral(NamedTuple):
 
     def low_rank(self, cone: "SecondOrder") -> tuple[Array, ...]:
         down, up = _columns(jnp.sqrt(jnp.maximum(self.values[:, 1:] - self.values[:, :2], 0) / 2))
-        return (
-            self.values[:, 1:2],
-            cone.join(up, up * self.axis),
-            cone.join(down, -down * self.axis),
-        )
-
-
-def side_by_side(*values: Array) -> Array:
-    """Values of each cone, side by side, so that one root or quotient serves them all."""
-    return jnp.concatenate(jnp.broadcast_arrays(*values), 1)
+        rest = self.values[:, 1:2]
+        return rest, cone.join(up, up * self.axis), cone.join(down, -down * self.axis)
 
 
 def _columns(values: Array) -> list[Array]:
@@ -101,9 +93,8 @@ class _Scaling(NamedTuple):
         return scaled, rhs - scaled
 
     def direction_of(self, dy: Array, ds: Array) -> Direction:
-        inverse = self._replace(
-            point=self.cone.join(self.cone.head(self.point), -self.point), ratio=1 / self.ratio
-        )
+        reflected = self.cone.join(self.cone.head(self.point), -self.point)
+        inverse = self._replace(point=reflected, ratio=1 / self.ratio)
         return self.scale(dy), inverse.scale(ds)
 
     def slack_change(self, direction: Direction) -> Array:
@@ -123,8 +114,8 @@ class _Scaling(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SecondOrder(Cone):
-    """Cones of one size. A shaped array has a cone on each row and its entries on the next axis."""
+class SecondOrder(Curved):
+    """Cones of one size."""
 
     sizes: tuple[int, ...]
 
@@ -136,22 +127,13 @@ class SecondOrder(Cone):
     def degree(self) -> int:  # type: ignore[override]
         return len(self.sizes)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.degree, self.sizes[0]
+
     @cached_property
     def owner(self) -> np.ndarray:  # type: ignore[override]
         return np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
-
-    def shaped(self, v: Array) -> Array:
-        return v.reshape(self.degree, self.sizes[0], *v.shape[1:])
-
-    def flat(self, v: Array) -> Array:
-        full = jnp.broadcast_to(v, (self.degree, self.sizes[0], *v.shape[2:]))
-        return full.reshape(self.size, *v.shape[2:])
-
-    def cells(self, v: Array) -> Array:
-        return v[:, 0]
-
-    def reduce(self, op: Op, v: Array) -> Array:
-        return fold(op, v, axis=1)
 
     def head(self, v: Array) -> Array:
         return v[:, :1]
@@ -195,10 +177,8 @@ class SecondOrder(Cone):
 
     def split(self, z: Array, mu: Scalar) -> tuple[Array, Array]:
         axis, *pair = self._spectrum(z, mu)
-        y, s = (
-            self.join((low + high) / 2, (high - low) / 2 * axis)
-            for low, high in map(_columns, pair)
-        )
+        spectra = map(_columns, pair)
+        y, s = (self.join((low + high) / 2, (high - low) / 2 * axis) for low, high in spectra)
         return y, s
 
     def nearest(self, z: Array) -> Array:
@@ -238,21 +218,19 @@ class SecondOrder(Cone):
 
     def linearise(self, z: Array, mu: Array, kink: Array | None) -> Spectral:
         axis, *pair = self._spectrum(z, mu, kink)
-        values = stiffness(
-            *(side_by_side(high, low + high, low) for low, high in map(_columns, pair))
-        )
+        y, s = (side_by_side(high, low + high, low) for low, high in map(_columns, pair))
+        values = stiffness(y, s)
         return Spectral(-axis, values)
 
     def limited(self, H: SymmetricMap) -> SymmetricMap:
-        return H.map(
-            lambda h: jnp.minimum(h, jnp.maximum(h[:, 1:2], 1) * tolerances.most_spread(h))
-        )
+        def capped(h: Array) -> Array:
+            return jnp.minimum(h, jnp.maximum(h[:, 1:2], 1) * tolerances.most_spread(h))
+
+        return H.map(capped)
 
     def nt_scaling(self, y: Array, s: Array) -> _Scaling:
-        squares, heads = (
-            side_by_side(self.tail_dot(y, y), self.tail_dot(s, s)),
-            side_by_side(self.head(y), self.head(s)),
-        )
+        squares = side_by_side(self.tail_dot(y, y), self.tail_dot(s, s))
+        heads = side_by_side(self.head(y), self.head(s))
         # Rounding may have put a point on the boundary, in which case its head is raised.
         per_size = lax.rsqrt(jnp.maximum(heads**2 - squares, 16 * epsilon(y) * squares))
         (per_y, per_s), (y0, s0) = _columns(per_size), _columns(jnp.sqrt(1 + squares * per_size**2))
@@ -262,9 +240,8 @@ class SecondOrder(Cone):
         point = self.join(s0 + y0, s - y) / (2 * gamma)
         tail = ((gamma + y0) * s + (gamma + s0) * y) / (y0 + s0 + 2 * gamma)
         divisors = 1 + self.head(point), root * gamma, root, root * (gamma + 1)
-        return _Scaling(
-            self, point, ratio, root * self.join(gamma, tail), 1 / side_by_side(*divisors)
-        )
+        lam = root * self.join(gamma, tail)
+        return _Scaling(self, point, ratio, lam, 1 / side_by_side(*divisors))
 
 
 @dataclass(frozen=True)

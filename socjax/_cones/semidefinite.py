@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from socjax import _tolerances as tolerances
-from socjax._cones.cone import Cone, Direction, Mismatch
+from socjax._cones.cone import Curved, Direction
 from socjax._cones.orthant import snapped, split_values, stiffness
-from socjax._indexing import Op, fold
 from socjax._jax import lapack
 from socjax._numerics import epsilon, matmul, positive_or, safe_divide, standard_promotion
 from socjax._types import Scalar
@@ -127,7 +126,7 @@ class _Scaling(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Semidefinite(Cone):
+class Semidefinite(Curved):
     count: int
     order: int
 
@@ -142,6 +141,10 @@ class Semidefinite(Cone):
     @property
     def degree(self) -> int:  # type: ignore[override]
         return self.count * self.order
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, self.length
 
     @property
     def block(self) -> int:  # type: ignore[override]
@@ -168,19 +171,6 @@ class Semidefinite(Cone):
     def unit(self, like: Array) -> Array:
         shape = 1, self.order, self.order, *[1] * (like.ndim - 3)
         return jnp.eye(self.order, dtype=like.dtype).reshape(shape)
-
-    def shaped(self, v: Array) -> Array:
-        return v.reshape(self.count, self.length, *v.shape[1:])
-
-    def flat(self, v: Array) -> Array:
-        full = jnp.broadcast_to(v, (self.count, self.length, *v.shape[2:]))
-        return full.reshape(self.size, *v.shape[2:])
-
-    def cells(self, v: Array) -> Array:
-        return v[:, 0]
-
-    def reduce(self, op: Op, v: Array) -> Array:
-        return fold(op, v, axis=1)
 
     def identity(self, like: Array) -> Array:
         return jnp.zeros_like(like) + (self._factors(like) == 1).astype(like.dtype)
@@ -226,9 +216,6 @@ class Semidefinite(Cone):
         roots = lax.stop_gradient(jnp.hypot(kept, 2 * mu))
         return size * self.packed(_congruent(basis, inner + _square_root(square, roots))) / 2
 
-    def mismatch(self, y: Array, s: Array, mu: Scalar | None) -> Mismatch:
-        return Mismatch.between(self, y, s, *self.split(y - s, 0.0 if mu is None else mu))
-
     def linearise(self, z: Array, mu: Array, kink: Array | None) -> Congruence:
         values, basis = _eigh(self.matrix(z))
         values = stiffness(*map(_sums, split_values(snapped(values, kink), mu)))
@@ -247,9 +234,8 @@ def _square_root(square: Array, roots: Array) -> Array:
     """The root of a diagonal matrix, given those of its entries. Its derivatives solve
     R·dR + dR·R = d(square), so they need no gap between eigenvalues."""
     order = roots.shape[1]
-    return roots[:, None] * jnp.eye(order, dtype=roots.dtype).reshape(
-        1, order, order, *[1] * (roots.ndim - 2)
-    )
+    shape = 1, order, order, *[1] * (roots.ndim - 2)
+    return roots[:, None] * jnp.eye(order, dtype=roots.dtype).reshape(shape)
 
 
 @_square_root.defjvp

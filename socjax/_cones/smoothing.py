@@ -14,7 +14,8 @@ from jax import Array
 from socjax._cones.cone import Cone, SymmetricMap
 from socjax._cones.orthant import Diagonal, stiffness
 from socjax._cones.product import BlockDiagonal, Product
-from socjax._cones.second_order import SecondOrder, Spectral, side_by_side
+from socjax._cones.second_order import SecondOrder, Spectral
+from socjax._indexing import side_by_side
 from socjax._numerics import epsilon, safe_divide
 from socjax._types import Linear, Scalar
 
@@ -52,9 +53,8 @@ def project(cones: Product, z: Array) -> Array:
 def smooth_sqrt(cones: Product, z: Array, mu: Scalar) -> Smoothed:
     """P_μ for ĝ(α) = (α + √(α² + 4))/2. At μ = 0 the weights are a generalised Jacobian."""
     value, weights = cones.split(z, mu)[0], Weights.of(cones.linearise(z, mu))
-    return Smoothed(
-        value, weights, weights.on_x(value) * safe_divide(2.0, jnp.asarray(mu, z.dtype))
-    )
+    rate = weights.on_x(value) * safe_divide(2.0, jnp.asarray(mu, z.dtype))
+    return Smoothed(value, weights, rate)
 
 
 def smoother(kind: str | Elementwise) -> Smoother:
@@ -82,9 +82,8 @@ def _smooth(
 
     def chord(low: Array, high: Array) -> Array:
         close = jnp.abs(high - low) < epsilon(z) ** (1 / 3)
-        return jnp.where(
-            close, slope((low + high) / 2), safe_divide(fn(high) - fn(low), high - low)
-        )
+        tangent = slope((low + high) / 2)
+        return jnp.where(close, tangent, safe_divide(fn(high) - fn(low), high - low))
 
     def ratio(slopes: Callable[[float], Array]) -> Array:
         rising = jnp.clip(slopes(1), 0, 1)

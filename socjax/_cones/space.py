@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from socjax._cones.cone import Cone
 from socjax._control import for_range
+from socjax._indexing import side_by_side
 from socjax._numerics import epsilon, safe_divide
 
 _ROTATIONS = 15  # Five sweeps of Jacobi's method.
@@ -18,8 +19,7 @@ def entries(v: Array) -> tuple[Array, Array, Array]:
     return v[:, :1], v[:, 1:2], v[:, 2:]
 
 
-def vector(*parts: Array) -> Array:
-    return jnp.concatenate(jnp.broadcast_arrays(*parts), 1)
+vector = side_by_side
 
 
 def dot(a: Array, b: Array) -> Array:

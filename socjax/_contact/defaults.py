@@ -37,9 +37,8 @@ def method(form: ConvexContactForm, warm: bool, smoothed: bool) -> Method:
     if smoothed or form.matrix_free:
         # Where Newton's method stalls, x has often drifted far along the null space.
         proximal = Stage(ProximalNewton(), zero, patience=ProximalNewton._patience)
-        return Method(
-            [NEWTON], [INTERIOR if form.affine else proximal, NEWTON, NEWTON, PATH, NEWTON]
-        )
+        robust = INTERIOR if form.affine else proximal
+        return Method([NEWTON], [robust, NEWTON, NEWTON, PATH, NEWTON])
 
     first = [Stage(ContactNewton(), best, 35)]
     if warm:
@@ -48,9 +47,8 @@ def method(form: ConvexContactForm, warm: bool, smoothed: bool) -> Method:
         first.insert(0, Stage(sharp, best, 12))
     elif not form.carried:
         # Projection steps do not converge where the velocities are unknowns too.
-        first.insert(
-            0, Stage(_Projections(_GAIN), best, MOST_ROUNDS if len(form.offsets) > _LARGE else 1)
-        )
+        rounds = MOST_ROUNDS if len(form.offsets) > _LARGE else 1
+        first.insert(0, Stage(_Projections(_GAIN), best, rounds))
 
     # Redundant contacts make a few problems cycle, and which ones depends on every setting. So the
     # rescue is many short attempts, each polished if it ends close to a solution.
@@ -66,9 +64,8 @@ def method(form: ConvexContactForm, warm: bool, smoothed: bool) -> Method:
         (ContactNewton(width=0.3, shift=1.0), 400),
     ]
     polish = Stage(ContactNewton(width=0.1), best, 8, when=_is_close)
-    rescue = [
-        polish,
-        *(s for solver, steps in attempts for s in (Stage(solver, zero, steps), polish)),
-    ]
+    rescue = [polish]
+    for solver, steps in attempts:
+        rescue += [Stage(solver, zero, steps), polish]
     # Only an interior-point method proves that there is no solution.
     return Method(first, [*rescue, *[INTERIOR, NEWTON] * form.affine])

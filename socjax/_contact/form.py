@@ -144,9 +144,8 @@ class ConvexContactForm(AffineForm):
     def _settled_velocities(self, r: Array) -> Array:
         W, n, sizes = self.given.W, self.carried, self.given.sizes
         assert sizes is not None
-        return rough_solve(
-            lambda v: (W @ jnp.pad(v, (0, len(r) - n)))[:n], sizes[:n], -(W @ r + self.given.q)[:n]
-        )
+        diagonal, rhs = sizes[:n], -(W @ r + self.given.q)[:n]
+        return rough_solve(lambda v: (W @ jnp.pad(v, (0, len(r) - n)))[:n], diagonal, rhs)
 
     def impulse(self, x: Array) -> Array:
         return self.layout.rows_of(self.stretch * x)
@@ -179,9 +178,8 @@ class ConvexContactForm(AffineForm):
         frozen = lax.stop_gradient(self)
         if smoothing is None and not self.matrix_free:
             view = partial(_impulses, self.contact_solver)
-            return self._fields(
-                root(_velocities, view, (self.given, units), frozen.impulse(x), self.chunking)
-            )
+            r = root(_velocities, view, (self.given, units), frozen.impulse(x), self.chunking)
+            return self._fields(r)
         width = lax.stop_gradient(smoothing)
         if smoothing is None:
             units = frozen.equilibrated(x, None, units).equilibration
@@ -282,20 +280,17 @@ class CoulombForm(ConvexContactForm):
         y, linear, is_head = self(x), self.scaled_matrix, self.layout.is_head
         slip = self._slip(y, width)
         noise = (width == 0) & self._sticks(safe_divide(slip, self.mu), x)
-        tangential = linear.scaled(
-            jnp.where(is_head | noise, 0, safe_divide(y, slip)), jnp.ones_like(x)
-        )
+        direction = jnp.where(is_head | noise, 0, safe_divide(y, slip))
+        tangential = linear.scaled(direction, jnp.ones_like(x))
         if isinstance(tangential, Triplets):
             assert isinstance(linear, Triplets)
             heads = np.flatnonzero(is_head)[np.cumsum(is_head) - 1].astype(np.int32)
             folded = replace(tangential, rows=take(heads, linear.rows))
-            return y, Jacobian(
-                Triplets.assemble(linear.shape, (linear, 0, 0), (folded, 0, 0)), self.linear_solver
-            )
+            whole = Triplets.assemble(linear.shape, (linear, 0, 0), (folded, 0, 0))
+            return y, Jacobian(whole, self.linear_solver)
         sums = self.product.map(lambda cone, v: cone.tail_dot(v, jnp.ones_like(v)), tangential.data)
-        return y, Jacobian(
-            Dense(linear.data + jnp.where(is_head[:, None], sums, 0)), self.linear_solver
-        )
+        dense = Dense(linear.data + jnp.where(is_head[:, None], sums, 0))
+        return y, Jacobian(dense, self.linear_solver)
 
     def certificate(self, ray: Array) -> Array | None:
         return None

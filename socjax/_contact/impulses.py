@@ -13,6 +13,7 @@ from socjax._cones.cone import Mismatch
 from socjax._cones.product import Product
 from socjax._contact.law import Law, Rows
 from socjax._contact.linear_solvers import ContactSolver, ContactSystem, Delassus
+from socjax._contact.response import linearise
 from socjax._core.residual import Residual, Scales, weigh
 from socjax._core.view import Equilibration, Linearisation, View
 from socjax._jax.pytrees import STATIC, register
@@ -27,9 +28,8 @@ class Contacts(NamedTuple):
     law: Law
     W: Delassus
     q: Array  # with the largest float in rows that are switched off
-    sizes: Array | None = (
-        None  # each row's response to its own impulse, if W's diagonal does not tell
-    )
+    # Each row's response to its own impulse, if W's diagonal does not tell.
+    sizes: Array | None = None
 
 
 @register
@@ -119,15 +119,14 @@ class Impulses(View):
         size, stiffest = positive_or(largest(q), 1), largest(1 / (col * row))
         r, u = r * (col * stiffest / size), u / (row * size)
         error = law.error(r, jnp.minimum(u, tolerances.most(u)))[0]
-        return jnp.maximum(norm(error) - 2 * epsilon(r) * norm(r), 0) / jnp.maximum(
-            norm(q / size), 1
-        )
+        excess = jnp.maximum(norm(error) - 2 * epsilon(r) * norm(r), 0)
+        return excess / jnp.maximum(norm(q / size), 1)
 
     def linearise(self, x: Array) -> Linearisation:
         (law, W, *_), u = self.scaled, self(x)
         slope = jax.linearize(self.project, x - u)[1]
         width, shift = epsilon(x) * self.scales.floor, tolerances.unpivoted_shift(x)
-        response = law.linearise(x, u, width, shift, self._kink(x - u))[0]
+        response = linearise(law, x, u, width, shift, self._kink(x - u))[0]
 
         def transposed(fn: Linear, transpose: bool) -> Linear:
             return (lambda v: jax.linear_transpose(fn, x)(v)[0]) if transpose else fn
@@ -137,9 +136,10 @@ class Impulses(View):
             product = transposed(lambda dr: dr - slope(dr - W @ dr), transpose)
             return determined_part(Regularised(product, lambda v: solve(v, transpose)), rhs)
 
-        return Linearisation(
-            inverse, lambda rhs, transpose=False: transposed(slope, transpose)(rhs)
-        )
+        def times_slope(rhs: Array, transpose: bool = False) -> Array:
+            return transposed(slope, transpose)(rhs)
+
+        return Linearisation(inverse, times_slope)
 
 
 def load(law: Law, q: Array) -> Array:

@@ -96,9 +96,8 @@ class Layout:
             shape,
         )
         if isinstance(W, Dense):
-            return Dense(
-                take(take(jnp.pad(W.data, (0, 1)), self.source).T, self.source).T + skew.to_dense()
-            )
+            by_rows = take(jnp.pad(W.data, (0, 1)), self.source)
+            return Dense(take(by_rows.T, self.source).T + skew.to_dense())
         place = jnp.asarray(self.place)
         moved = replace(W, rows=take(place, W.rows), cols=take(place, W.cols), shape=shape)
         return Triplets.assemble(shape, (moved, 0, 0), (skew, 0, 0))
@@ -112,9 +111,8 @@ class Layout:
     def completed(self, matrix: Dense | Triplets, q: Array, mu: Array, r: Array) -> Array:
         """`vector(r)` with the heads and ties that make it a solution if its rows are one."""
         (ties, first, own), rows, image = self._tied, self.rows, matrix @ r
-        slips = mu * self.cones._product.map(
-            lambda cone, u: jnp.sqrt(cone.tail_dot(u, u)), image + q
-        )
+        cones = self.cones._product
+        slips = mu * cones.map(lambda cone, u: jnp.sqrt(cone.tail_dot(u, u)), image + q)
         slips = take(slips, np.r_[first[: rows.contacts], own]).reshape(len(rows.groups), -1)
         # Under Coulomb's law each cone's head has its slip already.
         slips = jnp.zeros_like(slips) if rows.coulomb else slips

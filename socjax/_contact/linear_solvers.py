@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from socjax._contact.law import Response, Rows
+from socjax._contact.law import Rows
+from socjax._contact.response import Response
 from socjax._control import for_range, row
 from socjax._indexing import take
 from socjax._jax import lapack
@@ -97,11 +98,9 @@ def _after(prepare: Linear, solve: Solve) -> Solve:
 def _dense(matrix: Array, reused: bool) -> Solve:
     if len(matrix) <= _MOST_IN_LOOPS:
         return unpivoted_lu(matrix)
-    return (
-        pivoted_lu(matrix)
-        if reused
-        else lambda rhs, transpose=False: lapack.solve(matrix.T if transpose else matrix, rhs)
-    )
+    if reused:
+        return pivoted_lu(matrix)
+    return lambda rhs, transpose=False: lapack.solve(matrix.T if transpose else matrix, rhs)
 
 
 @dataclass(frozen=True)
@@ -198,14 +197,8 @@ class Planned(ContactSolver):
         first, second = (np.r_[pair] for pair in zip(own, blocks, strict=True))
         # A bilateral row may have no diagonal entry, and a limit or contact none to speak of.
         hollow = np.setdiff1d(np.arange(rows.size), pattern.rows[pattern.rows == pattern.cols])
-        found = eliminate(
-            rows.size,
-            first,
-            second,
-            np.ones(rows.size),
-            most_work / 2,
-            hollow[hollow < rows.bilateral].tolist(),
-        )
+        hollow = hollow[hollow < rows.bilateral].tolist()
+        found = eliminate(rows.size, first, second, np.ones(rows.size), most_work / 2, hollow)
         return found and Planned(rows, (first, second), found)
 
     @property

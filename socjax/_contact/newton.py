@@ -9,6 +9,7 @@ from jax import Array
 from socjax import _tolerances as tolerances
 from socjax._contact.impulses import Impulses, load
 from socjax._contact.linear_solvers import ContactSystem
+from socjax._contact.response import linearise
 from socjax._core.solver import Solver, unknown
 from socjax._core.standard import StandardForm
 from socjax._numerics import epsilon, largest, select
@@ -56,10 +57,9 @@ class ContactNewton(Solver):
     def step(self, form: StandardForm, x: Array, state: _State) -> tuple[Array, _State]:
         view, (r, u, before, level, *_) = _impulses(form), state
         # A factorisation's error is about eps over the shift, and a step's about the shift.
-        shift = jnp.maximum(
-            state.shift * jnp.minimum(before, 1), self.least_shift * epsilon(r) ** 0.6
-        )
-        response, rhs = view.scaled.law.linearise(r, u, self.width * level, shift)
+        shift = state.shift * jnp.minimum(before, 1)
+        shift = jnp.maximum(shift, self.least_shift * epsilon(r) ** 0.6)
+        response, rhs = linearise(view.scaled.law, r, u, self.width * level, shift)
         step = view.solver.solve(ContactSystem(view.scaled.W, response), rhs)
         full = r + step
         velocity = view(full)
@@ -78,12 +78,12 @@ class ContactNewton(Solver):
         return jnp.where(active, full, 0), _State(
             r,
             u,
-            expected,
-            jnp.minimum(jnp.minimum(expected, 1), self.widening * level),
-            jnp.minimum(state.shift * factor, 10),
-            floored | (error == jnp.inf),
-            length,
-            self.width * level,
+            error=expected,
+            level=jnp.minimum(jnp.minimum(expected, 1), self.widening * level),
+            shift=jnp.minimum(state.shift * factor, 10),
+            stalled=floored | (error == jnp.inf),
+            length=length,
+            smoothing=self.width * level,
         )
 
 

@@ -47,20 +47,15 @@ def split(request: Request, in_axes: PyTree) -> Batch:
     sizes = [(name, np.shape(a)[axis]) for name, a, axis in named if axis is not None]
     _refuse_sweeps(request.solver, {size for _, size in sizes})
     if not sizes:
-        raise ValueError(
-            "solve_batch needs an array with one extra leading axis; for one problem use solve"
-            + (
-                ". One `mu` a problem has shape (batch, 1)"
-                if "mu" in request.problem._ranks
-                else ""
-            )
-        )
+        hint = "for one problem use solve"
+        if "mu" in request.problem._ranks:
+            hint += ". One `mu` a problem has shape (batch, 1)"
+        raise ValueError(f"solve_batch needs an array with one extra leading axis; {hint}")
     if len({size for _, size in sizes}) > 1:
         found = ", ".join(f"{name} has {size}" for name, size in dict.fromkeys(sizes))
-        hint = (
-            ". Mark the shared parts of args with None in in_axes" if "args" in dict(sizes) else ""
-        )
-        raise ValueError(f"batched arrays must agree on the batch size, but {found}{hint}")
+        if "args" in dict(sizes):
+            found += ". Mark the shared parts of args with None in in_axes"
+        raise ValueError(f"batched arrays must agree on the batch size, but {found}")
     varying = [jnp.moveaxis(a, axis, 0) if axis else a for _, a, axis in named if axis is not None]
     shared = [a if axis is None else None for _, a, axis in named]
     return Batch(varying, replace(Packed.of(request, is_numeric), arrays=shared))

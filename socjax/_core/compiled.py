@@ -123,9 +123,8 @@ def _search(
         status, log = progress.outcome(limits), progress.log
         solved = status == Status.SOLVED
         if earlier is None and forward.only_pivots(defer):
-            status = jnp.where(
-                solved & ~jnp.asarray(form.is_known_convex()), Status.STALLED, status
-            )
+            unproven = solved & ~jnp.asarray(form.is_known_convex())
+            status = jnp.where(unproven, Status.STALLED, status)
         elif (saddle := form.is_saddle(progress.best.x, progress.units)) is not False:
             status = jnp.where(saddle & solved, Status.INVALID_DATA, status)
         proven = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)

@@ -125,10 +125,5 @@ def run(stage: Stage, form: StandardForm, task: Task, progress: Progress, label:
     )
     loop = lax.while_loop(lambda loop: loop.running, turn, loop)
     first, best = Point(view.back(form.start), *loop.first), loop.best
-    return Ending(
-        first,
-        best._replace(x=view.back(best.x)),
-        loop.steps,
-        solver._report(loop.state).proof,
-        loop.log,
-    )
+    best = best._replace(x=view.back(best.x))
+    return Ending(first, best, loop.steps, solver._report(loop.state).proof, loop.log)

@@ -48,11 +48,9 @@ class Forward:
     def only_pivots(self, defer: bool) -> bool:
         """Whether all that runs is the active-set method, which needs no test of convexity."""
         plan = self.plan
-        return (
-            isinstance(plan, Method)
-            and plan.first[-1].solver._pivots
-            and (defer or not plan.rescue)
-        )
+        if not isinstance(plan, Method):
+            return False
+        return plan.first[-1].solver._pivots and (defer or not plan.rescue)
 
     def start(self, settings: Settings, defer: bool) -> Progress:
         """Before anything has been evaluated."""
@@ -113,9 +111,8 @@ def _plan(solver: AbstractSolver, form: Form, default: Default, warm: bool) -> P
     if isinstance(solver, Auto):
         return default(warm).automatic(solver.rescue)
     methods = type(solver).init, type(solver).step
-    if not isinstance(solver, Solver) or not all(
-        m.__module__.startswith("socjax.") for m in methods
-    ):
+    built_in = (method.__module__.startswith("socjax.") for method in methods)
+    if not (isinstance(solver, Solver) and all(built_in)):
         return _method([Checked(solver)])
     solvers = solver._stages(form)
     return default(warm) if solvers is None else _method(list(solvers))
@@ -126,18 +123,17 @@ def _method(solvers: list[Solver]) -> Method:
 
 
 def _last(plan: Plan) -> Solver:
-    return (
-        [*plan.first, *plan.rescue][-1].solver if isinstance(plan, Method) else _last(plan[-1].plan)
-    )
+    if isinstance(plan, Method):
+        return [*plan.first, *plan.rescue][-1].solver
+    return _last(plan[-1].plan)
 
 
 def _stages(
     method: Method, span: range, task: Task, progress: Progress, label: int | None
 ) -> Progress:
     stages = [*method.first, *method.rescue]
-    return follow(
-        stages, span, task, progress._replace(stage=following(stages, progress, -1)), label
-    )
+    progress = progress._replace(stage=following(stages, progress, -1))
+    return follow(stages, span, task, progress, label)
 
 
 def _follow(plan: Plan, task: Task, progress: Progress, label: int | None) -> Progress:

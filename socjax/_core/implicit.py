@@ -43,10 +43,8 @@ def _outputs_jvp(
     tree: PyTree
     found, (leaves, tree) = lax.stop_gradient(primals[2]), jax.tree.flatten(primals[:2])
     directions = tree.flatten_up_to(tangents[:2])
-    moving = [
-        k for k, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)
-    ]
-    moving = [k for k in moving if _real(leaves[k])]
+    nonzero = (k for k, change in enumerate(directions) if not isinstance(change, SymbolicZero))
+    moving = [k for k in nonzero if jnp.issubdtype(leaves[k].dtype, jnp.floating)]
     usable = found.status == Status.SOLVED
     if on_failure == "approximate":
         usable |= (found.status == Status.MAX_STEPS) | (found.status == Status.STALLED)
@@ -77,7 +75,3 @@ def valid_fields(fields: Fields, status: Array) -> Fields:
 def _isolate(tree: Tree, usable: Array) -> Tree:
     """The same values, through which no derivative passes, not even NaN, unless `usable`."""
     return jax.tree.map(lambda a: jnp.where(usable, a, lax.stop_gradient(a)), tree)
-
-
-def _real(a: Array) -> bool:
-    return bool(jnp.issubdtype(a.dtype, jnp.floating))

@@ -36,9 +36,8 @@ def convert(name: str, value: MatrixLike) -> MatrixLike:
         return _from_bcoo(name, value if isinstance(value, bcoo.BCOO) else value.to_bcoo())
     if not (isinstance(value, list | tuple | range) or hasattr(value, "__array__")):
         return value
-    traced = isinstance(value, list | tuple) and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
-    )
+    leaves = jax.tree.leaves(value) if isinstance(value, list | tuple) else []
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     try:
         converted = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -65,9 +64,8 @@ def _from_bcoo(name: str, matrix: MatrixLike) -> Triplets:
     stored = ((indices >= 0) & (indices < limits)).all(-1)
     rows, cols = (xp.where(stored, indices[..., axis], 0) for axis in (0, 1))
     complete = xp is np and stored.all() and stored.shape in (matrix.data.shape, stored.shape[-1:])
-    return Triplets(
-        matrix.data if complete else jnp.where(stored, matrix.data, 0), rows, cols, shape
-    )
+    values = matrix.data if complete else jnp.where(stored, matrix.data, 0)
+    return Triplets(values, rows, cols, shape)
 
 
 def is_known(value: object) -> bool:
@@ -79,19 +77,16 @@ def frozen(matrix: MatrixLike) -> MatrixLike:
     """Triplets as a `SparseMatrix`, if they have one known pattern that is small enough to plan."""
     if not isinstance(matrix, Triplets) or not (is_known(matrix.rows) and is_known(matrix.cols)):
         return matrix
-    if not 0 < np.shape(matrix.rows)[-1] <= MOST_PLANNED_ENTRIES or not np.size(matrix.rows):
-        empty = not np.shape(matrix.rows)[-1]
-        return with_pattern(Pattern([], [], matrix.shape), matrix.data) if empty else matrix
-    rows, cols = (
-        np.reshape(index, (-1, np.shape(index)[-1]))
-        for index in map(np.asarray, (matrix.rows, matrix.cols))
-    )
-    shared = (
-        np.ndim(matrix.data) >= np.ndim(matrix.rows)
-        and (rows == rows[0]).all()
-        and (cols == cols[0]).all()
-    )
-    return with_pattern(Pattern(rows[0], cols[0], matrix.shape), matrix.data) if shared else matrix
+    count = np.shape(matrix.rows)[-1]
+    if not count:
+        return with_pattern(Pattern([], [], matrix.shape), matrix.data)
+    if count > MOST_PLANNED_ENTRIES or not np.size(matrix.rows):
+        return matrix
+    rows, cols = (np.asarray(index).reshape(-1, count) for index in (matrix.rows, matrix.cols))
+    shared = (rows == rows[0]).all() and (cols == cols[0]).all()
+    if not shared or np.ndim(matrix.data) < np.ndim(matrix.rows):
+        return matrix
+    return with_pattern(Pattern(rows[0], cols[0], matrix.shape), matrix.data)
 
 
 def warn_of_triangle(name: str, matrix: MatrixLike) -> None:
@@ -126,11 +121,8 @@ def common_dtype(values: PyTree) -> np.dtype:
 def array(name: str, value: Numbers, dtype: np.dtype, *shapes: Shape, why: str = "") -> Array:
     """`value` in `dtype`, if it has one of the shapes; a size of -1 stands for any."""
     if not is_numeric(value):
-        kind = (
-            "a sparse matrix"
-            if isinstance(value, Triplets | SparseMatrix)
-            else type(value).__name__
-        )
+        sparse = isinstance(value, Triplets | SparseMatrix)
+        kind = "a sparse matrix" if sparse else type(value).__name__
         raise TypeError(f"{name} must be a dense array or a list of numbers; got {kind}")
     value = jnp.asarray(value)
     if jnp.issubdtype(value.dtype, jnp.inexact) and value.dtype not in (np.float32, np.float64):

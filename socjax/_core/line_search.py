@@ -27,11 +27,8 @@ def backtrack(
         return count + 1, *attempt(count)
 
     count = jnp.zeros((), jax.tree.leaves(current)[0].dtype)
-    _, accepted, trial = lax.while_loop(
-        lambda carry: ~carry[1] & (carry[0] < tries),
-        body,
-        (count, jnp.bool_(False), current),
-    )
+    start = count, jnp.bool_(False), current
+    _, accepted, trial = lax.while_loop(lambda carry: ~carry[1] & (carry[0] < tries), body, start)
     return accepted, select(accepted, trial, current)
 
 

@@ -99,14 +99,8 @@ def prepare(
     refuse_symbolic(*(a.shape for a in jax.tree.leaves(request) if isinstance(a, jax.core.Tracer)))
     # `init` sets the precision only if the problem has no array of its own that does.
     dtype = inputs.common_dtype(problem if inputs.floats(problem) else request.init)
-    return request, Settings(
-        max_steps + 1 if logged else None,
-        bool(history),
-        record is not None,
-        linear_solver,
-        on_failure,
-        dtype,
-    )
+    rows, recorded = max_steps + 1 if logged else None, record is not None
+    return request, Settings(rows, bool(history), recorded, linear_solver, on_failure, dtype)
 
 
 def _nonnegative(name: str, value: ArrayLike) -> ArrayLike:

@@ -9,7 +9,8 @@ from jax import Array
 
 from socjax._control import branch
 from socjax._core import driver
-from socjax._core.stages import Stage, Task, chosen, following, zero
+from socjax._core.stage_table import chosen
+from socjax._core.stages import Stage, Task, following, zero
 from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, VIOLATED, Point, Progress
 from socjax._jax.opaque import opaque_call, opaque_loop
 from socjax._numerics import select
@@ -50,12 +51,8 @@ def follow(
 
         chunking = own[0].solver._chunking(task.form)
         if end == 1 and own[0].origin is zero and progress.units.is_final:
-            progress = opaque_call(
-                partial(_once, turn, pending, own[0].applies is True),
-                progress,
-                task,
-                chunking=chunking,
-            )
+            once = partial(_once, turn, pending, own[0].applies is True)
+            progress = opaque_call(once, progress, task, chunking=chunking)
         else:
             progress = opaque_loop(turn, pending(progress, task), progress, task, chunking=chunking)
         task = task._replace(guess=None)
@@ -90,15 +87,12 @@ def _advanced(
         best = select(before.best.residual == jnp.inf, Point.unchecked(latest), before.best)
         return after._replace(best=best, latest=latest), before.stage
 
-    best, units = (
-        before.best.or_better(first, limits).or_better(found, limits),
-        form._reference.equilibration,
-    )
+    best = before.best.or_better(first, limits).or_better(found, limits)
     if task.form.has_multipliers:
         kept = select(before.proof.status == VIOLATED, before.best, found)
         best = select((after.proof.status == VIOLATED) & ~best.solves(limits), kept, best)
     after = after._replace(latest=latest)
-    answered = after._replace(best=best, units=units)
+    answered = after._replace(best=best, units=form._reference.equilibration)
     if (falls := form._reference.may_fall(form._reference.into(best.x))) is not False:
         status = after.proof.status
         doubted = falls & best.solves(limits) & ((status == UNSOLVED) | (status == FEASIBLE))

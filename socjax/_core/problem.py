@@ -93,9 +93,11 @@ class FunctionProblem(Problem, ABC):
         one: PyTree = example()
         signatures: dict[str, Signature] = {}
         arrays = Packed.of({name: getattr(one, name) for name in self._ranks}, is_data)
-        jax.eval_shape(
-            lambda a: signatures.update(replace(one, **a.value)._signatures(dtype)), arrays
-        )
+
+        def find_signatures(arrays: Packed) -> None:
+            signatures.update(replace(one, **arrays.value)._signatures(dtype))
+
+        jax.eval_shape(find_signatures, arrays)
         args = Packed.of(one.args, is_data).map(abstract)
         try:
             traced = {

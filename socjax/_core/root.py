@@ -42,9 +42,8 @@ def root(
         def run(frozen: PyTree, x: Array, first: Array, second: Array) -> Pair:
             return (_backward if transpose else _forward)(view(frozen), x, first, second)
 
-        return _rows(
-            *opaque_call(run, lax.stop_gradient(data), x, rhs[0], rhs[1], chunking=chunking)
-        )
+        found = opaque_call(run, lax.stop_gradient(data), x, rhs[0], rhs[1], chunking=chunking)
+        return _rows(*found)
 
     def tangent_solve(product: Linear, rhs: Array) -> Array:
         return lax.custom_linear_solve(product, rhs, partial(solve, False), partial(solve, True))

@@ -81,13 +81,10 @@ class _Constant(NamedTuple):
             return None
         if a.dtype.kind in "biu":
             return cls(jax.device_get(a).tobytes(), a.dtype, a.shape)
-        if (
-            a.dtype.kind == "f"
-            and a.ndim > 1
-            and 2 * (used := jax.device_get(a) != 0).sum() < a.size
-        ):
-            return cls(used.tobytes(), a.dtype, a.shape)
-        return None
+        if a.dtype.kind != "f" or a.ndim < 2:
+            return None
+        used = jax.device_get(a) != 0
+        return cls(used.tobytes(), a.dtype, a.shape) if 2 * used.sum() < a.size else None
 
     @property
     def value(self) -> np.ndarray:

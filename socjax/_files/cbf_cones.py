@@ -48,9 +48,8 @@ def standardise(blocks: list[Block], psd: list[int]) -> tuple[sparse.csr_array, 
         _matrix(curved.exp + curved.power, total),
     ]
     soc = [*sizes[np.isin(names, ["Q", "QR"])].tolist(), *map(len, curved.soc)]
-    cones = Cones(
-        0, len(groups[0]), len(groups[1]), soc, psd, len(curved.exp) // 3, curved.exponents
-    )
+    zero, nonneg, exp = len(groups[0]), len(groups[1]), len(curved.exp) // 3
+    cones = Cones(zero=zero, nonneg=nonneg, soc=soc, psd=psd, exp=exp, power=curved.exponents)
     return sparse.csr_array(sparse.vstack(rows)), cones
 
 

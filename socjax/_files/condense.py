@@ -44,9 +44,8 @@ def condense(
 
 
 def _sum(parts: list[sparse.coo_array]) -> sparse.csr_array:
-    data, rows, cols = map(
-        np.concatenate, zip(*((p.data, p.row, p.col) for p in parts), strict=True)
-    )
+    triplets = ((part.data, part.row, part.col) for part in parts)
+    data, rows, cols = map(np.concatenate, zip(*triplets, strict=True))
     total = sparse.csr_array((data, (rows, cols)), parts[0].shape)
     total.eliminate_zeros()
     return total

@@ -56,13 +56,14 @@ class Work(NamedTuple):
             return typed(interpreter.run(self.program, operands, None))
 
         def turn(old: Values) -> Values:
-            pending = old[0] if width else None
-            new = typed(interpreter.run(self.program, [*old, *operands[len(old) :]], pending))
+            active = old[0] if width else None
+            new = typed(interpreter.run(self.program, [*old, *operands[len(old) :]], active))
             return list(map(partial(lanes.select, old[0]), new, old)) if width else new
 
-        return interpreter.loop(
-            lambda c: interpreter.any(c[0]) if width else c[0], turn, typed(operands)
-        )
+        def pending(values: Values) -> Array:
+            return interpreter.any(values[0]) if width else values[0]
+
+        return interpreter.loop(pending, turn, typed(operands))
 
     def on_batch(self, size: int, mapped: Flags, *operands: Array) -> Values:
         """The final results. They and the `mapped` operands have the batch first."""
@@ -75,10 +76,7 @@ class Work(NamedTuple):
             most = 1
         elif queued and self.repeated:
             return _Queue(self, size, mapped, most).run(list(operands))
-        shapes = [(size, *var.aval.shape) for var in self.program.jaxpr.outvars]
-        results = [
-            jnp.zeros(s, a.dtype) for s, a in zip(shapes, self.program.out_avals, strict=True)
-        ]
+        results = [jnp.zeros((size, *a.shape), a.dtype) for a in self.program.out_avals]
 
         def part(cut: Callable[[Array], Array]) -> Values:
             own = [cut(a) if flag else a for a, flag in zip(operands, mapped, strict=True)]
@@ -88,11 +86,9 @@ class Work(NamedTuple):
 
     def lanes_last(self, batch: Array) -> Array:
         moved = jnp.moveaxis(batch, 0, -1)
-        return (
-            fusion.store(moved.ravel()).reshape(moved.shape)
-            if self.cpu and moved.ndim > 1
-            else moved
-        )
+        if self.cpu and moved.ndim > 1:
+            return fusion.store(moved.ravel()).reshape(moved.shape)
+        return moved
 
     def _on_slice(self, width: int, mapped: Flags, operands: Values) -> Values:
         def each(fn: Callable[[Array], Array]) -> Values:
@@ -141,9 +137,8 @@ def _put(a: Array, rows: Array, start: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(a, rows, start, 0, allow_negative_indices=False)
 
 
-_Turn = tuple[
-    Values, Array, Array, Array
-]  # the tables, a chunk of problems, their number, a cursor
+# The tables, a chunk of problems, their number, and a cursor.
+_Turn = tuple[Values, Array, Array, Array]
 
 
 class _Queue:
@@ -157,11 +152,8 @@ class _Queue:
         self.dtypes = list(dict.fromkeys(self.stored))
 
     def run(self, operands: Values) -> Values:
-        work, count, interpreter = (
-            self.work,
-            len(self.avals),
-            Interpreter(self.width, self.work.cpu),
-        )
+        work, count = self.work, len(self.avals)
+        interpreter = Interpreter(self.width, work.cpu)
 
         def chunk(carry: _Turn) -> _Turn:
             tables, problems, filled, cursor = carry
@@ -198,12 +190,8 @@ class _Queue:
             following = lax.select(cursor + 1 < self.size, cursor + 1, 0 * cursor)
             return _put(problems, cursor[None], filled), filled + pending, following, seen + 1
 
-        start: tuple[Array, ...] = (
-            jnp.zeros(self.width, jnp.int32),
-            jnp.int32(0),
-            cursor,
-            jnp.int32(0),
-        )
+        empty = jnp.zeros(self.width, jnp.int32)
+        start: tuple[Array, ...] = empty, jnp.int32(0), cursor, jnp.int32(0)
         found = lax.while_loop(lambda c: (c[1] < self.width) & (c[3] < self.size), look, start)
         return found[0], found[1], found[2]
 
@@ -219,9 +207,8 @@ class _Queue:
         starts, values = dict.fromkeys(self.dtypes, 0), []
         for aval, dtype in zip(self.avals, self.stored, strict=True):
             start, starts[dtype] = starts[dtype], starts[dtype] + math.prod(aval.shape)
-            part = lax.slice_in_dim(
-                tables[self.dtypes.index(dtype)], start, starts[dtype], axis=axis
-            )
+            table = tables[self.dtypes.index(dtype)]
+            part = lax.slice_in_dim(table, start, starts[dtype], axis=axis)
             shape = (self.size, *aval.shape) if axis else (*aval.shape, self.width)
             values.append(part.reshape(shape).astype(aval.dtype))
         return values

@@ -156,9 +156,8 @@ class _Tracker:
         if name == "cumsum":
             return [self._mixed(operands[0], atoms[0], [params["axis"]])]
         if name == "triangular_solve" and operands[0].reads is None:
-            return [
-                self._mixed(operands[1], atoms[1], [atoms[1].aval.ndim - 1 - params["left_side"]])
-            ]
+            axis = atoms[1].aval.ndim - 1 - params["left_side"]
+            return [self._mixed(operands[1], atoms[1], [axis])]
         if name == "custom_linear_solve":
             lengths = params["const_lengths"]
             own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
@@ -308,9 +307,8 @@ def _evaluated(equation: Equation, operands: list[_Value]) -> list[_Value]:
     """The results of an equation that does not depend on the input."""
     exact = all(value.exact for value in operands)
     plain = not equation.effects and not equation.primitive.name.endswith("callback")
-    if not (plain and all(value.known for value in operands)) or not (
-        exact or equation.primitive.name in _KEEP_ZEROS
-    ):
+    known = all(value.known for value in operands)
+    if not (plain and known and (exact or equation.primitive.name in _KEEP_ZEROS)):
         return [_Value()] * len(equation.outvars)
 
     @cache

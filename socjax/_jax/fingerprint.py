@@ -10,7 +10,7 @@ from jax.extend import core
 
 from socjax._jax import jaxprs
 from socjax._jax.jaxprs import Atom, Equation, Jaxpr, Parameter
-from socjax._jax.pytrees import is_array
+from socjax._jax.pytrees import is_array, plain_type
 
 _RULES = "custom_jvp_call", "custom_vjp_call"
 # A derivative of a program's solution takes the objective's second, and a Hessian its third.
@@ -76,7 +76,4 @@ def _pullback(step: Equation) -> Jaxpr:
         results, pull_back = jax.vjp(call, *operands[count:])
         return *results, *pull_back(results)
 
-    avals = (atom.aval for atom in step.invars)
-    return jax.make_jaxpr(pulled)(
-        *(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
-    )
+    return jax.make_jaxpr(pulled)(*(plain_type(atom.aval) for atom in step.invars))

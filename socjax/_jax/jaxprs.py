@@ -77,9 +77,9 @@ def evaluate(program: Jaxpr, *operands: Array) -> list[Array]:
 
 def is_loop(equation: Equation) -> bool:
     """Whether it is a `while` with one test. Under a `vmap` it may have many."""
-    return (
-        equation.primitive.name == "while" and not equation.params["cond_jaxpr"].out_avals[0].ndim
-    )
+    if equation.primitive.name != "while":
+        return False
+    return not equation.params["cond_jaxpr"].out_avals[0].ndim
 
 
 def walk(program: Jaxpr) -> Iterator[Equation]:
@@ -104,11 +104,8 @@ def is_branch(equation: Equation) -> bool:
 def loop_operands(equation: Equation, operands: Sequence[Parameter]) -> list[list[Parameter]]:
     """The constants of a `while`'s test, those of its body, and its carry."""
     test, body = equation.params["cond_nconsts"], equation.params["body_nconsts"]
-    return [
-        list(operands[:test]),
-        list(operands[test : test + body]),
-        list(operands[test + body :]),
-    ]
+    values = list(operands)
+    return [values[:test], values[test : test + body], values[test + body :]]
 
 
 def scan_carry(equation: Equation) -> tuple[int, int]:

@@ -122,12 +122,10 @@ class Interpreter:
             return self._lane_by_lane(program, operands, flags, active)
         if active is not None and jaxprs.has_loop(equation):
             # A `vmap` runs it in every lane, and on the values of an idle one it might never end.
-            source = jnp.where(
-                active, lax.iota("int32", len(active)), active.argmax().astype("int32")
-            )
-            operands = [
-                a[..., source] if flag else a for a, flag in zip(operands, flags, strict=True)
-            ]
+            own = lax.iota("int32", len(active))
+            source = jnp.where(active, own, active.argmax().astype("int32"))
+            pairs = zip(operands, flags, strict=True)
+            operands = [a[..., source] if flag else a for a, flag in pairs]
         axes = [-1 if flag else None for flag in flags]
         return jax.vmap(partial(jaxprs.bind, equation), axes, -1)(*operands)
 
@@ -145,9 +143,8 @@ class Interpreter:
             return reductions.reduce("reduce_min", later, (0,), self.cpu)
 
         def of_lane(a: Array, lane: Array) -> Array:
-            return (
-                fusion.store(row(a, lane, a.ndim - 1)) if a.ndim > 2 else row(a, lane, a.ndim - 1)
-            )
+            own = row(a, lane, a.ndim - 1)
+            return fusion.store(own) if a.ndim > 2 else own
 
         def turn(carry: tuple[Array, Values]) -> tuple[Array, Values]:
             lane, results = carry
@@ -208,7 +205,8 @@ class Interpreter:
         carried, diverges = self._loop_flags(equation, flags, used)
         typed = partial(self.typed, atoms=equation.outvars, flags=carried)
         if not diverges:
-            return (lax.while_loop if len(jaxprs.opened(test).eqns) else self.loop)(
+            loop = lax.while_loop if len(jaxprs.opened(test).eqns) else self.loop
+            return loop(
                 lambda carry: self.run(test, for_test + carry, active)[0],
                 lambda carry: typed(self.run(body, for_body + carry, active)),
                 typed(carry),

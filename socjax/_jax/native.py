@@ -71,9 +71,8 @@ def _run(
             nested = partial(_run, divide=divide, inside=inside)
             results = _apply(equation, values.read(equation.invars), nested)
             pairs = zip(equation.outvars, results, strict=True)
-            values.write(
-                equation.outvars, [fusion.store(a) if v in stored else a for v, a in pairs]
-            )
+            results = [fusion.store(a) if var in stored else a for var, a in pairs]
+            values.write(equation.outvars, results)
 
     runs = [(0.0, equations)] if inside else divide(equations)
     for number, (size, run) in enumerate(runs):
@@ -127,11 +126,8 @@ def _is_supported(equation: Equation) -> bool:
     if name == "dot_general":
         # XLA emits a small product with a vector itself, and leaves others to a library.
         ranks, sizes = zip(*((a.aval.ndim, a.aval.size) for a in equation.invars), strict=True)
-        return (
-            sorted(ranks) == [1, 2]
-            and max(sizes) <= _MOST_PRODUCT
-            and not equation.params["dimension_numbers"][1][0]
-        )
+        batched = equation.params["dimension_numbers"][1][0]
+        return sorted(ranks) == [1, 2] and max(sizes) <= _MOST_PRODUCT and not batched
     if name == "while":
         return jaxprs.is_loop(equation)
     # These write in place, or only pass their operands on.

@@ -23,6 +23,7 @@ from socjax._jax.chunks import Chunking, Work
 from socjax._jax.jaxprs import AbstractValue, Jaxpr, Parameter
 from socjax._jax.lanes import Flags, Values
 from socjax._jax.platform import exporting, refuse_symbolic, standalone
+from socjax._jax.pytrees import abstract
 from socjax._jax.sharding import without_mesh
 from socjax._numerics import standard_promotion
 from socjax._types import PyTree, Tree
@@ -80,12 +81,9 @@ class _Body:
 
 def _call(fn: Callable[..., Tree], args: PyTree, chunking: Chunking | None, carried: int) -> Tree:
     leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
-    avals = map(jax.typeof, leaves)
-    plain = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    plain = jax.tree.unflatten(tree, map(abstract, leaves))
     with without_mesh():
-        traced, shapes = jax.make_jaxpr(standard_promotion(fn), return_shape=True)(
-            *jax.tree.unflatten(tree, plain)
-        )
+        traced, shapes = jax.make_jaxpr(standard_promotion(fn), return_shape=True)(*plain)
     # Operands that nothing reads would be gathered for every chunk.
     read, jaxpr = jaxprs.live(traced)[1], traced.jaxpr
     pairs = zip((*jaxpr.invars, *jaxpr.constvars), (*leaves, *traced.consts), strict=True)
@@ -224,10 +222,8 @@ def _lower(
         return [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in avals]
 
     own = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
-    scope, lower = (
-        copy_context(),
-        mlir.lower_fun(partial(_run, cpu=cpu, body=body, maps=maps), True),
-    )
+    lower = mlir.lower_fun(partial(_run, cpu=cpu, body=body, maps=maps), True)
+    scope = copy_context()
     scope.run(exporting.set, context.module_context.lowering_parameters.for_export)
     with without_mesh(), jax.enable_x64(body.x64):
         results = scope.run(lower, own, *operands)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from socjax._jax.jaxprs import AbstractValue
 from socjax._types import PyTree
 
 Node = TypeVar("Node")
@@ -29,9 +30,11 @@ def is_data(value: object) -> bool:
 
 
 def abstract(value: PyTree) -> jax.ShapeDtypeStruct:
-    if isinstance(value, jax.ShapeDtypeStruct):
-        return value
-    aval = jax.typeof(value)
+    return value if isinstance(value, jax.ShapeDtypeStruct) else plain_type(jax.typeof(value))
+
+
+def plain_type(aval: AbstractValue) -> jax.ShapeDtypeStruct:
+    """The type without its sharding, or the axes over which it varies."""
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
@@ -94,9 +97,8 @@ class Packed:
     def of(cls, value: PyTree, dynamic: Callable[[PyTree], bool] = is_array) -> "Packed":
         leaves, structure = jax.tree.flatten(value)
         constants = tuple(None if dynamic(leaf) else _Constant(leaf) for leaf in leaves)
-        return cls(
-            [leaf for leaf in leaves if dynamic(leaf)], structure, constants, hash(structure)
-        )
+        arrays = [leaf for leaf in leaves if dynamic(leaf)]
+        return cls(arrays, structure, constants, hash(structure))
 
     @property
     def value(self) -> PyTree:

@@ -79,10 +79,8 @@ def product(equation: Equation, operands: Sequence[Array], cpu: bool) -> list[Ar
     most = _MOST_WORK[max(varying, result.ndim > 1)]
     if result.size * math.prod(lengths) > most or not (cpu or varying):
         return None
-    if any(aval.dtype != result.dtype for aval in avals) or result.dtype not in (
-        "float32",
-        "float64",
-    ):
+    uniform = all(aval.dtype == result.dtype for aval in avals)
+    if not uniform or result.dtype not in ("float32", "float64"):
         return None
 
     # The terms have the axes of the result, then those of the sum, then the lanes.

@@ -21,7 +21,7 @@ from socjax._jax import jaxprs
 from socjax._jax.fingerprint import fingerprint
 from socjax._jax.jaxprs import Atom, Jaxpr
 from socjax._jax.opaque import opaque_call
-from socjax._jax.pytrees import STATIC, Packed, register
+from socjax._jax.pytrees import STATIC, Packed, plain_type, register
 from socjax._jax.sharding import varying_alike, varying_axes, without_mesh
 from socjax._types import Function, Numbers, PyTree, Tree
 
@@ -89,9 +89,9 @@ class Traced:
             count = len(jaxpr.constvars)
             return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])[0]
 
-        return (
-            opaque_call(run, *varying_alike(operands)) if varying_axes(operands) else run(*operands)
-        )
+        if varying_axes(operands):
+            return opaque_call(run, *varying_alike(operands))
+        return run(*operands)
 
 
 def _unvarying(traced: Jaxpr) -> Jaxpr:
@@ -109,14 +109,12 @@ def _unvarying(traced: Jaxpr) -> Jaxpr:
                 inner = step.params["jaxpr"]
                 results = evaluate(inner.jaxpr, *inner.consts, *given)
             elif step.primitive.name not in ("pvary", "reshard"):
-                params = {k: None if k.endswith("sharding") else v for k, v in step.params.items()}
-                results = step.primitive.bind(*given, **step.primitive.get_bind_params(params))
-                results = results if step.primitive.multiple_results else [results]
+                unsharded = {name: None for name in step.params if name.endswith("sharding")}
+                results = jaxprs.bind(step, *given, **unsharded)
             values.update(zip(step.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    avals = (var.aval for var in (*traced.jaxpr.constvars, *traced.jaxpr.invars))
-    plain = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    plain = [plain_type(var.aval) for var in (*traced.jaxpr.constvars, *traced.jaxpr.invars)]
     with without_mesh():
         return jax.make_jaxpr(partial(evaluate, traced.jaxpr))(*plain)
 

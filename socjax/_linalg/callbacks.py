@@ -18,9 +18,11 @@ from socjax._numerics import norm
 def solve(matrix: Triplets, rhs: Array, primal: int | None, transpose: bool) -> Array:
     fn = partial(host.solve, primal=primal, transpose=transpose)
     result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-    return _call(
-        fn, result, matrix, rhs, exported=lambda M, rhs: _iterated(M.T if transpose else M, rhs)
-    )
+
+    def exported(M: Triplets, rhs: Array) -> Array:
+        return _iterated(M.T if transpose else M, rhs)
+
+    return _call(fn, result, matrix, rhs, exported=exported)
 
 
 def solve_quasidefinite(matrix: Triplets, rhs: Array) -> Array:
@@ -53,9 +55,8 @@ def positives(matrix: Triplets) -> Array:
 
 def _iterated(matrix: Triplets, rhs: Array) -> Array:
     weight = 1 / jnp.maximum(jnp.abs(matrix.diagonal()), 1)
-    solution = krylov.iterate(
-        lambda v: weight * (matrix @ v), weight * rhs, tolerances.step_accuracy(rhs)
-    )
+    accuracy = tolerances.step_accuracy(rhs)
+    solution = krylov.iterate(lambda v: weight * (matrix @ v), weight * rhs, accuracy)
     good = norm(weight * (matrix @ solution - rhs)) <= norm(weight * rhs) / 100
     return jnp.where(good, solution, jnp.nan)
 

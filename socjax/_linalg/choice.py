@@ -49,13 +49,12 @@ def for_system(
     """For a Jacobian made of these matrices, or with none, one known by its products."""
     sparse = not all(isinstance(matrix, Dense) for matrix in matrices)
     check_fits(choice, size, sparse)
-    solvers = {
-        "dense": DenseLU(size),
-        "sparse": HostSparse(size, primal),
-        "matrix_free": GMRES(size),
-    }
-    if choice != "auto":
-        return solvers[choice]
+    if choice == "dense":
+        return DenseLU(size)
+    if choice == "sparse":
+        return HostSparse(size, primal)
+    if choice == "matrix_free":
+        return GMRES(size)
     if sparse:
         return DenseLU(size) if size <= DENSIFY_SPARSE else HostSparse(size, primal)
     largest = LARGEST_DENSE if matrices else DENSIFY_OTHERWISE

@@ -32,9 +32,8 @@ class InLoops(NamedTuple):
 
         def add_row(k: Array, done: Array) -> Array:
             earlier = jnp.where((i < j) & (j < k), 0, done)
-            new = jnp.where(j[0] >= k, row(matrix, k), 0) - (
-                row(done, k, 1)[:, None] * earlier
-            ).sum(0)
+            new = jnp.where(j[0] >= k, row(matrix, k), 0)
+            new -= (row(done, k, 1)[:, None] * earlier).sum(0)
             return put(done, k, jnp.where(j[0] == k, 1, new) * lax.rsqrt(repair(row(new, k))))
 
         done = for_range(0, n, add_row, jnp.zeros_like(matrix)) if n else matrix

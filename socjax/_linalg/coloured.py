@@ -20,7 +20,7 @@ from socjax._linalg.pattern import Pattern
 from socjax._linalg.solver import Solve
 from socjax._linalg.sparse import border_ranks, bordered, bordered_positions
 from socjax._linalg.system import Newton, NewtonSolver
-from socjax._numerics import irregular_phases, largest
+from socjax._numerics import irregular_weights, largest
 from socjax._types import Scalar
 
 _PASSES = 4  # of refinement, before the host factors with pivoting
@@ -87,9 +87,8 @@ class Coloured(NewtonSolver):
         diagonal, least = jnp.abs(whole.diagonal()), tolerances.unpivoted_shift(values)
         start = len(self.colouring.pattern)
         raised = jnp.where(diagonal < least, 2 * least, 0 * diagonal)
-        factors = direct.factor(
-            values + jnp.pad(raised, (start, len(values) - start - len(raised)))
-        )
+        after = len(values) - start - len(raised)
+        factors = direct.factor(values + jnp.pad(raised, (start, after)))
 
         def solve(rhs: Array, transpose: bool = False) -> Array:
             matrix, unit = (whole.T, 1) if transpose else (whole, jnp.maximum(diagonal, 1))
@@ -113,7 +112,7 @@ class Coloured(NewtonSolver):
 
 def _is_all_of(matrix: Patterned, true: Operator) -> Array:
     """Whether the two agree on a vector that no structure cancels."""
-    probe = 1 + jnp.sin(irregular_phases(jnp.zeros(matrix.shape[1], matrix.data.dtype))) / 2
+    probe = irregular_weights(jnp.zeros(matrix.shape[1], matrix.data.dtype))
     allowed = tolerances.noise(probe) * (matrix.map(jnp.abs) @ probe)
     return (jnp.abs(matrix @ probe - true @ probe) <= allowed).all()
 

@@ -26,12 +26,8 @@ class Colouring:
     are `reversible`, the fullest rows come from products with the transpose instead."""
 
     def __init__(self, pattern: Pattern, reversible: bool):
-        self.pattern, (height, width), rows, cols = (
-            pattern,
-            pattern.shape,
-            pattern.rows,
-            pattern.cols,
-        )
+        self.pattern = pattern
+        (height, width), rows, cols = pattern.shape, pattern.rows, pattern.cols
         lengths = np.bincount(rows, minlength=height)
         longest = np.argsort(-lengths, kind="stable")
         # A row of k entries takes k colours, and the transpose is as much code as several.

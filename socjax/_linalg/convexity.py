@@ -64,9 +64,8 @@ def margins(matrix: Matrix, allowance: Scalar) -> Array:
     """This share of the diagonal, and what rounding may leave in place of a 0 there."""
     # A large entry in another row does not make a small one noise.
     beside = jnp.maximum(matrix.row_max(), jnp.minimum(positive_or(largest(matrix.data), 1), 1))
-    return jnp.maximum(
-        allowance * jnp.abs(matrix.diagonal()), tolerances.null_size(beside) * beside
-    )
+    share = allowance * jnp.abs(matrix.diagonal())
+    return jnp.maximum(share, tolerances.null_size(beside) * beside)
 
 
 def is_semidefinite(matrix: Matrix, solver: NewtonSolver, allowance: Scalar) -> Array:
@@ -90,12 +89,10 @@ def is_definite(unit: Matrix, solver: NewtonSolver, shift: float = 0.0) -> Array
         if not len(upper):
             return (diagonal > 0).all()
         if size > _SMALL and len(upper) <= size**2 / 8:
-            return (diagonal > 0).all() & _has_positive_pivots(
-                pattern, take(unit.data, upper), diagonal
-            )
-    return all_finite(
-        lapack.cholesky(unit.to_dense() + shift * jnp.eye(size, dtype=unit.data.dtype))
-    )
+            positive = (diagonal > 0).all()
+            return positive & _has_positive_pivots(pattern, take(unit.data, upper), diagonal)
+    shifted = unit.to_dense() + shift * jnp.eye(size, dtype=unit.data.dtype)
+    return all_finite(lapack.cholesky(shifted))
 
 
 def _has_positive_pivots(pattern: Pattern, triangle: Array, diagonal: Array) -> Array:

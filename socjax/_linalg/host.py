@@ -265,7 +265,5 @@ class _Pattern(_Analysis):
         """A minimum-degree ordering. SuperLU's own takes quadratic time on dense rows."""
         pattern = self._compressed(self.keys)
         pattern.data[:] = 1
-        dominant = sp.triu(
-            pattern + pattern.T + 4 * self.size * sp.eye_array(self.size), format="csc"
-        )
-        return qdldl.Solver(dominant, upper=True).factors()[2]
+        dominant = pattern + pattern.T + 4 * self.size * sp.eye_array(self.size)
+        return qdldl.Solver(sp.triu(dominant, format="csc"), upper=True).factors()[2]

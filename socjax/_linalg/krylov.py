@@ -37,7 +37,7 @@ def iterate(product: Linear, rhs: Array, accuracy: Scalar) -> Array:
     return size * gmres(product, rhs / size, tol=accuracy, **options)[0]
 
 
-def _biconjugate(product: Linear, rhs: Array, start: Array, accuracy: Scalar) -> Array:
+def _biconjugate(product: Linear, rhs: Array, guess: Array, accuracy: Scalar) -> Array:
     """BiCG, which on a symmetric matrix is CG. JAX's BiCGStab breaks down on stiff ones."""
     transposed, goal = jax.linear_transpose(product, rhs), accuracy * norm(rhs)
 
@@ -49,12 +49,11 @@ def _biconjugate(product: Linear, rhs: Array, start: Array, accuracy: Scalar) ->
         turn = dot(shadow, r) / overlap
         return count + 1, x + length * p, (r, shadow), (r + turn * p, shadow + turn * shadow_p)
 
-    first = rhs - product(start)
+    first = rhs - product(guess)
     pair = first, first
     most = _SWEEPS * len(rhs)
-    return lax.while_loop(
-        lambda c: (c[0] < most) & (norm(c[2][0]) > goal), step, (0, start, pair, pair)
-    )[1]
+    start: _Recurrence = 0, guess, pair, pair
+    return lax.while_loop(lambda c: (c[0] < most) & (norm(c[2][0]) > goal), step, start)[1]
 
 
 @dataclass(frozen=True)
@@ -91,12 +90,11 @@ def _insisted(product: Linear, rhs: Array, w: Array, accuracy: Scalar) -> Array:
     def trusted(w: Array) -> Array:
         return norm(product(w) - rhs) <= 100 * (accuracy * norm(rhs) + epsilon(w) * norm(w))
 
-    # Restarts forget the slow modes of a stiff system; a short recurrence does not.
-    w = lax.while_loop(
-        lambda carry: (carry[0] < _RETRIES) & ~trusted(carry[1]),
-        lambda carry: (carry[0] + 1, _biconjugate(product, rhs, carry[1], accuracy)),
-        (0, w),
-    )[1]
+    def retry(carry: tuple[int, Array]) -> tuple[int, Array]:
+        # Restarts forget the slow modes of a stiff system; a short recurrence does not.
+        return carry[0] + 1, _biconjugate(product, rhs, carry[1], accuracy)
+
+    _, w = lax.while_loop(lambda c: (c[0] < _RETRIES) & ~trusted(c[1]), retry, (0, w))
     return jnp.where(trusted(w), w, jnp.nan)
 
 

@@ -93,9 +93,10 @@ class LDL:
             signs = signs.astype(sums.dtype)
             if wrong == "keep":
                 return jnp.where(signs == 0, sums, -1 / sums)
-            pivot = (
-                repaired(sums) if wrong == "repair" else jnp.where(signs * sums > 0, sums, jnp.nan)
-            )
+            if wrong == "repair":
+                pivot = repaired(sums)
+            else:
+                pivot = jnp.where(signs * sums > 0, sums, jnp.nan)
             return jnp.where(signs == 0, sums, -signs / pivot)
 
         return self._factor.run(jnp.concatenate([others, diagonal, -1 / diagonal]), finish=finish)

@@ -17,9 +17,8 @@ class SparseLU:
         order, below, _ = elimination
         # The right-hand side is one more column.
         size = len(order)
-        positions = zip(
-            [*rows.tolist(), *range(size)], [*cols.tolist(), *[size] * size], strict=True
-        )
+        positions = list(zip(rows.tolist(), cols.tolist(), strict=True))
+        positions += [(i, size) for i in range(size)]
         sums = Sums(len(rows) + size + 1, factors=3, fixed=0)
         minus_one, terms = sums.first - 1, defaultdict[tuple[int, int], list[Term]](list)
         for place, position in enumerate(positions):

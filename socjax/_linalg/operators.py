@@ -91,11 +91,9 @@ class Patterned(Stored):
         if isinstance(matrix, Dense):
             return cls(matrix.data.ravel(), Pattern.full(matrix.shape))
         pattern, repeats = matrix.pattern.merged
-        return (
-            cls(repeats.reduce(jnp.add, repeats.arrange(matrix.data)), pattern)
-            if repeats
-            else matrix
-        )
+        if repeats is None:
+            return matrix
+        return cls(repeats.reduce(jnp.add, repeats.arrange(matrix.data)), pattern)
 
     @property
     def shape(self) -> tuple[int, ...]:

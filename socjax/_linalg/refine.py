@@ -69,12 +69,8 @@ def refine(
 
     # Without `first`, a pass with no correction finds it.
     zeros, no, number = jnp.zeros_like(rhs), jnp.bool_(False), jnp.int32(-(first is None))
-    start = _Pass(
-        number,
-        Refined(zeros, rhs, no, no),
-        zeros if first is None else first,
-        (zeros, zeros, zeros),
-    )
+    correction = zeros if first is None else first
+    start = _Pass(number, Refined(zeros, rhs, no, no), correction, (zeros, zeros, zeros))
     _, found, correction, _ = lax.while_loop(going, improve, start)
     return found._replace(solution=found.solution + correction)
 

@@ -112,9 +112,8 @@ def _pivoted(
     def most_urgent(tableau: _Tableau, guessed: Array) -> Array:
         basic, active = tableau.basic, tableau.active
         shortfall = jnp.where(active, large, jnp.where(resumed > 1, resumed, -basic))
-        return first_largest(
-            jnp.where(guessed, first, jnp.where((basic < -noise) & ~free, shortfall, 0))
-        )
+        shortfall = jnp.where((basic < -noise) & ~free, shortfall, 0)
+        return first_largest(jnp.where(guessed, first, shortfall))
 
     def going(now: _Loop) -> Array:
         allowed = (now.pivots < most) | row(now.guessed, now.driver)
@@ -133,9 +132,8 @@ def _pivoted(
         return _Loop(tableau, guessed, driver, now.pivots + ~is_guess, (k == NONE) & ~is_guess)
 
     start = _Tableau(G(), jnp.zeros_like(basis.active), jnp.zeros_like(y), s)
-    loop = _Loop(
-        start, basis.active, most_urgent(start, basis.active), jnp.int32(0), jnp.bool_(False)
-    )
+    driver = most_urgent(start, basis.active)
+    loop = _Loop(start, basis.active, driver, jnp.int32(0), jnp.bool_(False))
     last, _, driver, pivots, blocked = lax.while_loop(going, pivot, loop)
     (matrix, active, given, change), basic = last, last.basic
 
@@ -154,7 +152,6 @@ def first_largest(values: Array) -> Array:
     of integers does it, which a CPU can vectorise.
     """
     kind, mask = jnp.dtype(f"int{8 * values.dtype.itemsize}"), 2 ** len(values).bit_length() - 1
-    key = (
-        lax.bitcast_convert_type(values, kind) & ~mask | mask - lax.iota(kind, len(values))
-    ).max()
+    leading = lax.bitcast_convert_type(values, kind) & ~mask
+    key = (leading | (mask - lax.iota(kind, len(values)))).max()
     return jnp.where(key > mask, ~key & mask, NONE).astype("int32")

@@ -27,7 +27,7 @@ from socjax._jax.tracing import linearize
 from socjax._linalg.sinkhorn import row_peaks
 from socjax._nonlinear.kkt import InertiaSolver, Players
 from socjax._nonlinear.unknowns import Unknowns
-from socjax._numerics import epsilon, finite_or, irregular_phases, largest, positive_or
+from socjax._numerics import epsilon, finite_or, irregular_weights, largest, positive_or
 from socjax._programs.kkt import KKT
 from socjax._types import PyTree, Scalar
 
@@ -128,7 +128,7 @@ class OptimalityForm(FunctionForm):
         x, cones = z[: self.n], self.constraints
         c, product = linearize(lambda x: jax.vjp(self._slack, x)[0], x)
         J = self.kkt_solver.jacobian(product, x).map(lambda a: finite_or(jnp.abs(a), 0))
-        g, change = jax.jvp(self._field, (x,), (1 + jnp.sin(irregular_phases(x)) / 2,))
+        g, change = jax.jvp(self._field, (x,), (irregular_weights(x),))
         cost, col = _moderating(largest(g), largest(change)), jnp.ones_like(x)
         row = _moderating(row_peaks(J, cones, col), cones.peak(c))
         balancing = self.no_units(None).balancing

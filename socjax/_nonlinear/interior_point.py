@@ -6,6 +6,7 @@ protocol is z = (x, y). Where the search fails, the same steps *restore* feasibi
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -120,9 +121,8 @@ class Descent(Solver):
         least_mu = jnp.maximum(problem.least_mu, curved * ~restoring * tolerances.noise(x))
 
         # Residuals, and the barrier parameter that they allow.
-        point = branch(
-            state.fresh, lambda: _centred(cones, point, state.mu, restoring), lambda: point
-        )
+        centred = partial(_centred, cones, point, state.mu, restoring)
+        point = branch(state.fresh, centred, lambda: state.point)
         x, y, s, c, _ = point
         g, rx, kkt = problem.derivatives(x, y, ~restoring)
         ry = jnp.where(restoring, 0, c - s)
@@ -155,8 +155,8 @@ class Descent(Solver):
         primal = jnp.where(restoring | nudged, 1, primal)
 
         # Line search.
-        pull = mu * cones.map(lambda cone, s: cone.minus_gradient(s), s)
-        slope = jnp.where(restoring, dot(rx, dx), dot(g, dx) - dot(pull, ds))
+        central_y = mu * cones.map(lambda cone, s: cone.minus_gradient(s), s)
+        slope = jnp.where(restoring, dot(rx, dx), dot(g, dx) - dot(central_y, ds))
         now = _measures(cones, point, mu, restoring)
         negligible = (jnp.abs(dx) <= tolerances.noise(x) * jnp.abs(x) + 10 * epsilon(x)).all()
 
@@ -183,9 +183,8 @@ class Descent(Solver):
             return jnp.where((norm(of_x) <= primal * norm(dx)) & ~restoring, bend, 0)
 
         none = _Trial(point, 0 * mu, jnp.bool_(False))
-        moved, (new, length, descends) = search(
-            attempt, correction, none, jnp.zeros_like(form.start)
-        )
+        straight = jnp.zeros_like(form.start)
+        moved, (new, length, descends) = search(attempt, correction, none, straight)
         known = select(descends, known, known.including(now))
 
         # Whether to begin or to end restoration.

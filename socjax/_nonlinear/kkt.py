@@ -183,9 +183,8 @@ class Sparse(InertiaSolver):
 
         kept, positions, unknowns = _own_parts(rows, cols, len(every), players)
         halves = np.where(mirrored | (rows == cols), 1, 0.5)
-        tested = _Part(
-            direct(positions[0], positions[1], unknowns, True), sources[kept], halves[kept]
-        )
+        blocks = direct(positions[0], positions[1], unknowns, True)
+        tested = _Part(blocks, sources[kept], halves[kept])
         whole = None
         if not players.symmetric:
             both = direct(np.r_[rows, cols[mirrored]], np.r_[cols, rows[mirrored]], every, False)

@@ -10,7 +10,7 @@ from socjax import _tolerances as tolerances
 from socjax._cones.product import BlockDiagonal
 from socjax._linalg.refine import Regularised, refine
 from socjax._nonlinear.kkt import InertiaSolver, System
-from socjax._numerics import largest, positive_or
+from socjax._numerics import largest, positive_or, zeros_of
 from socjax._programs.kkt import KKT, KKTSystem
 from socjax._types import Linear, PyTree
 
@@ -46,7 +46,7 @@ def convexified(
         return count + 1, shift, *solver.test(system(shift))
 
     shapes = jax.eval_shape(solver.test, system(last))
-    start = jnp.int32(0), 0 * last, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    start = jnp.int32(0), 0 * last, *zeros_of(shapes)
     _, shift, factors, _ = lax.while_loop(lambda c: ~c[3] & (c[0] < _MOST_TRIES), attempt, start)
     rough, true = solver.solver(system(shift), factors), KKTSystem(kkt, 1.0, damping + shift, H)
 

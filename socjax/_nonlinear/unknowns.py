@@ -49,9 +49,7 @@ class Unknowns:
                 )
             rows.append(leaf.reshape(*leaf.shape[:extra], math.prod(shape)))
         batch = jnp.broadcast_shapes(*(row.shape[:-1] for row in rows))
-        dtype = jnp.result_type(
-            float, *(row for row in rows if jnp.issubdtype(row.dtype, jnp.floating))
-        )
-        return jnp.concatenate(
-            [jnp.broadcast_to(r.astype(dtype), (*batch, r.shape[-1])) for r in rows], -1
-        )
+        floats = (row for row in rows if jnp.issubdtype(row.dtype, jnp.floating))
+        dtype = jnp.result_type(float, *floats)
+        full = [jnp.broadcast_to(row.astype(dtype), (*batch, row.shape[-1])) for row in rows]
+        return jnp.concatenate(full, -1)

@@ -65,18 +65,11 @@ def solve_block(block: Block, r: Array) -> tuple[Array, Array]:
     quadratic = jnp.abs(r1) <= eps * norm(r2)
     lowest = jnp.maximum(head, 0)
     done = at_apex | inside | quadratic
-    start: tuple[Array, ...] = (
-        jnp.where(quadratic, closed_form, lowest),
-        lowest,
-        lowest + jnp.inf,
-        done,
-        jnp.int32(0),
-    )
+    lam = jnp.where(quadratic, closed_form, lowest)
+    start: tuple[Array, ...] = lam, lowest, lowest + jnp.inf, done, jnp.int32(0)
     lam, *_, count = lax.while_loop(lambda c: ~c[3] & (c[4] < _MOST_ITERATIONS), newton, start)
 
     w = direction(lam)
-    head, tail = (
-        jnp.where(inside, head, lam),
-        jnp.where(inside, tail, safe_divide(lam, norm(w)) * w),
-    )
+    head = jnp.where(inside, head, lam)
+    tail = jnp.where(inside, tail, safe_divide(lam, norm(w)) * w)
     return jnp.where(at_apex, 0, jnp.append(head, matmul(vectors, tail))), count

@@ -8,6 +8,7 @@ from jax import Array
 from socjax._cones.smoothing import Smoother
 from socjax._core.form import Form
 from socjax._core.line_search import backtrack, tries_for
+from socjax._core.solver import unknown
 from socjax._core.standard import StandardForm
 from socjax._numerics import dot, epsilon
 from socjax._types import PyTree
@@ -27,6 +28,10 @@ class State(NamedTuple):
     stalled: Array
     length: Array
     smoothing: Array
+
+    @classmethod
+    def first(cls, y: Array, schedule: PyTree) -> "State":
+        return cls(y, schedule, jnp.bool_(False), unknown(y), unknown(y))
 
 
 def first_pair(form: StandardForm, x: Array) -> Pair:
@@ -81,11 +86,8 @@ def newton_step(
         trial = Pair(x, w.y + length * dy, form(x))
         value = smoothed_merit(form, smoother, trial, mu, eps)
         armijo = value <= (1 - 2 * sigma * length) * merit
-        return jnp.isfinite(value) & (armijo | ((m == 0) & (value <= enough))), (
-            trial,
-            value,
-            length,
-        )
+        accepted = jnp.isfinite(value) & (armijo | ((m == 0) & (value <= enough)))
+        return accepted, (trial, value, length)
 
     moved, found = backtrack(attempt, (w, merit, 0 * merit), tries_for(rho, rhs))
     return moved, *found

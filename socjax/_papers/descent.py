@@ -64,10 +64,12 @@ class YFDescent(MeritSearch):
 
     def step(self, form: StandardForm, x: Array, state: State) -> tuple[Array, State]:
         direction = -jax.grad(self._merit, 2)(form._form, x, form(x) / state.scale)
+
+        def move(m: Array) -> Array:
+            return self.beta**m * direction
+
         decrease = self.sigma * state.merits[0]
-        x, state = self._search(
-            form._form, x, state, lambda m: self.beta**m * direction, self.beta, decrease
-        )
+        x, state = self._search(form._form, x, state, move, self.beta, decrease)
         return x, self._rescaled(form._form, x, state) if self._estimates_scale else state
 
     def _rescaled(self, form: Form, x: Array, state: State) -> State:

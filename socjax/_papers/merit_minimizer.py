@@ -73,6 +73,5 @@ class MeritMinimizer(MeritSearch):
             return x + update, state._replace(stalled=~all_finite(form(x + update)))
         descends = dot(gradient, update) >= _LEAST_COSINE * norm(gradient) * norm(update)
         direction = -jnp.where(descends, update, gradient)
-        return self._search(
-            form._form, x, state, lambda m: _BETA**m * direction, _BETA, _SIGMA * merit
-        )
+        decrease = _SIGMA * merit
+        return self._search(form._form, x, state, lambda m: _BETA**m * direction, _BETA, decrease)

@@ -10,7 +10,7 @@ from jax import Array
 
 from socjax._cones.smoothing import smoother
 from socjax._core.parameters import require_between, require_one_of
-from socjax._core.solver import Solver, unknown
+from socjax._core.solver import Solver
 from socjax._core.standard import StandardForm
 from socjax._numerics import dot, positive_or, select
 from socjax._papers.damped import State, first_pair, newton_step, smoothed_merit
@@ -51,9 +51,7 @@ class MeritNewton(Solver):
         w = first_pair(form, x)
         mu = positive_or(jnp.sqrt(dot(w.x, w.x) + dot(w.y, w.y)), 1)
         alpha = self.eta * smoothed_merit(form._form, smoother(self.kind), w, mu, mu)
-        return State(
-            w.y, _Schedule(mu, alpha, jnp.int32(0)), jnp.bool_(False), unknown(x), unknown(x)
-        )
+        return State.first(w.y, _Schedule(mu, alpha, jnp.int32(0)))
 
     def step(self, form: StandardForm, x: Array, state: State) -> tuple[Array, State]:
         now = state.schedule

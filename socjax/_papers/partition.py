@@ -27,9 +27,8 @@ class Group:
     def diagonal_blocks(self, matrix: Unpatterned) -> Array:
         count, size = len(self.starts), self.size
         if isinstance(matrix, Dense):
-            return jax.vmap(lambda s: lax.dynamic_slice(matrix.data, (s, s), (size, size)))(
-                self.starts
-            )
+            blocks_at = jax.vmap(lambda s: lax.dynamic_slice(matrix.data, (s, s), (size, size)))
+            return blocks_at(self.starts)
         cone = jnp.searchsorted(self.starts, matrix.rows, side="right") - 1
         row, col = matrix.rows - self.starts[cone], matrix.cols - self.starts[cone]
         inside = (cone >= 0) & (row < size) & (col >= 0) & (col < size)

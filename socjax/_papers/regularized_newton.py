@@ -12,7 +12,7 @@ from jax import Array
 from socjax._cones.smoothing import smoother, spectral_values
 from socjax._core.form import Form
 from socjax._core.parameters import require_between, require_one_of
-from socjax._core.solver import Solver, unknown
+from socjax._core.solver import Solver
 from socjax._core.standard import StandardForm
 from socjax._numerics import select
 from socjax._papers.damped import (
@@ -71,13 +71,7 @@ class RegularizedNewton(Solver):
         size = jnp.sqrt(2 * natural_merit(form._form, w))
         # The thesis leaves β₀ open. This choice reproduces its tables.
         beta = jnp.sqrt(2 * smoothed_merit(form._form, smoother(self.kind), w, size, size))
-        return State(
-            w.y,
-            _Schedule(size, size, beta, size, jnp.int32(0)),
-            jnp.bool_(False),
-            unknown(x),
-            unknown(x),
-        )
+        return State.first(w.y, _Schedule(size, size, beta, size, jnp.int32(0)))
 
     def step(self, form: StandardForm, x: Array, state: State) -> tuple[Array, State]:
         now = state.schedule

@@ -55,11 +55,9 @@ class AffineForm(Form):
 
     @property
     def scaled_matrix(self) -> Unpatterned:
-        return (
-            self.matrix
-            if self.units is None
-            else self.matrix.scaled(self.units.row, self.units.col)
-        )
+        if self.units is None:
+            return self.matrix
+        return self.matrix.scaled(self.units.row, self.units.col)
 
     @property
     def scaled_offset(self) -> Array:
@@ -114,9 +112,8 @@ class AffineForm(Form):
         """In equilibrated units, and at least the norm of the error in the problem's own."""
         assert self.scales is not None
         y, terms = self(x), self.product.peaks(self.scale(self._terms(self.back(x))))
-        natural, found = mismatch(
-            self.product, x, y, None if self.smoothing is None else self.target
-        )
+        mu = None if self.smoothing is None else self.target
+        natural, found = mismatch(self.product, x, y, mu)
         relative, absolute = weigh(self.scales, found, terms)
         if self.product.needs_balance.any():
             relative = jnp.maximum(relative, self._balanced_error(x, y))

@@ -41,9 +41,8 @@ class BoxForm(FunctionForm):
     @property
     def sides(self) -> Array:
         """1 for each lower bound and −1 for each upper one; 0 where there is none."""
-        bounded = (
-            jnp.isfinite(jnp.stack([self.lower, self.upper])) & (self.lower != self.upper)[None]
-        )
+        finite = jnp.isfinite(jnp.stack([self.lower, self.upper]))
+        bounded = finite & (self.lower != self.upper)[None]
         return jnp.where(bounded, jnp.array([[1], [-1]], self.dtype), 0)
 
     def admissible(self) -> Array:
@@ -75,9 +74,8 @@ class BoxForm(FunctionForm):
     def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
         x, ones = self.back(x), jnp.ones_like(x)
         inner, product = linearize(self.differentiated, x[: self.n])
-        matrix = Implicit(product, inner).scaled(
-            self.scale(ones)[: self.n], self.back(ones)[: self.n]
-        )
+        row, col = self.scale(ones)[: self.n], self.back(ones)[: self.n]
+        matrix = Implicit(product, inner).scaled(row, col)
         jacobian = _BoxJacobian(matrix, self.linear_solver, self.sides, jnp.ones((), x.dtype))
         return self.bounded(self._completed(x, inner)), jacobian
 
@@ -120,10 +118,8 @@ class _BoxJacobian(Jacobian):
         pivot = jnp.maximum(on_x + shift * on_y, epsilon(ones) ** 2)
         sides = self.gain * self.sides
         stiffness = (sides**2 * on_y / pivot).sum(0)
-        total, H = (
-            1 + stiffness,
-            BlockDiagonal(Product.of(0, len(stiffness), ()), [Diagonal(stiffness)]),
-        )
+        total = 1 + stiffness
+        H = BlockDiagonal(Product.of(0, len(stiffness), ()), [Diagonal(stiffness)])
         inner = Jacobian(self.matrix, self.solver).times(self.gain)
         solve_inner = inner.factor(Weights.of(H), shift, accuracy, exact)
 

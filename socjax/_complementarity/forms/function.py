@@ -70,10 +70,10 @@ class FunctionForm(Form):
 
     def _units_near(self, x: Array, method: Callable[..., Sizes] = working_sizes) -> Equilibration:
         T, solver = self._balancing(x), self.linear_solver
-        if method is not working_sizes:
-            method = (
-                working_sizes if isinstance(solver, GMRES) else partial(method, solver.explicit)
-            )
+        if isinstance(solver, GMRES):
+            method = working_sizes
+        elif method is not working_sizes:
+            method = partial(method, solver.explicit)
         sizes = self._sizes(x, balanced(method, T))
         return Equilibration(sizes.x, 1 / sizes.y, T)
 
@@ -127,12 +127,12 @@ class FunctionForm(Form):
     def _defined_start(self) -> Array:
         """The cones' centre, or if F is undefined there, as log(0) is, a point near it."""
         free, centre = self.cones.free, self.centre
-        values = np.array(
-            [0, 1, 0.5 / free, -1] if free else [1, 0.5 / max(len(centre), 1)], self.dtype
-        )
-        points = (
-            self.product.where_free(values[:, None], centre) if free else values[:, None] * centre
-        )
+        if free:
+            values = np.array([0, 1, 0.5 / free, -1], self.dtype)
+            points = self.product.where_free(values[:, None], centre)
+        else:
+            values = np.array([1, 0.5 / max(len(centre), 1)], self.dtype)
+            points = values[:, None] * centre
         defined = in_turn(lambda x: all_finite(self.evaluate(x)), jnp.bool_(True), points)
         return row(points, defined.argmax())
 

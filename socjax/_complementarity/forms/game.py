@@ -139,9 +139,8 @@ class GameForm(FunctionForm):
             total = positive_or(costs + (positive_or(costs, 1) if self.coned else 1) * radius, 1)
             col.append((total, positive_or(costs, 1), 1, 1))
             # A strategy that always costs far more than the others has units of its own.
-            row.append(
-                (1, 1, 1 / jnp.maximum(total, player.cost.min(1)), 1 / positive_or(costs, 1))
-            )
+            of_strategies = 1 / jnp.maximum(total, player.cost.min(1))
+            row.append((1, 1, of_strategies, 1 / positive_or(costs, 1)))
         return Equilibration(self._join(*col), self._join(*row))
 
     def residual(self, x: Array) -> Residual:
@@ -152,10 +151,8 @@ class GameForm(FunctionForm):
         return Residual.of(error, error, natural, x, y)
 
     def start(self, init: Start) -> tuple[Array, Array | None]:
-        x, y = (
-            given_or(name, given, player.even_mixture())
-            for (name, given), player in zip(init._asdict().items(), self.views, strict=True)
-        )
+        x = given_or("x", init.x, self.views[0].even_mixture())
+        y = given_or("y", init.y, self.views[1].even_mixture())
 
         def of(player: Player, own: Array, other: Array) -> tuple[Array, ...]:
             bound = multiplier = own[:0]

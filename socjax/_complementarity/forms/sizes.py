@@ -17,7 +17,15 @@ from socjax._core.residual import LEAST_SHARE
 from socjax._jax.tracing import linearize
 from socjax._linalg.operators import Implicit, Matrix
 from socjax._linalg.sinkhorn import column_factors, row_peaks
-from socjax._numerics import epsilon, finite_or, irregular_phases, largest, positive_or, select
+from socjax._numerics import (
+    epsilon,
+    finite_or,
+    irregular_phases,
+    irregular_weights,
+    largest,
+    positive_or,
+    select,
+)
 from socjax._types import Scalar
 
 Explicit = Callable[[Implicit], Matrix]
@@ -38,7 +46,7 @@ class Sizes(NamedTuple):
 
 def _steps(cones: Product, x: Array, unit: Scalar) -> tuple[Array, Array, float]:
     """Each cone's reach unit + |x|, a wide step of about that, and the share for a short one."""
-    reach, weights = cones.peak(unit + jnp.abs(x)), 1 + jnp.sin(irregular_phases(x)) / 2
+    reach, weights = cones.peak(unit + jnp.abs(x)), irregular_weights(x)
     # Away from 0: there F is defined if anywhere, and a decaying F shows no large values. A short
     # step of √eps balances a difference's truncation against its rounding.
     return reach, jnp.where(x < 0, -weights, weights) * reach, epsilon(x) ** 0.5
@@ -174,9 +182,11 @@ def balanced(method: Callable[..., Sizes], T: Automorphism | None) -> Callable[.
     """The same method, on the problem after this change of variables."""
     if T is None:
         return method
-    return lambda cones, fn, x, *unit: method(
-        cones, lambda z: T.scale(fn(T.back(z))), T.into(x), *unit
-    )
+
+    def changed(cones: Product, fn: Callable[[Array], Array], x: Array, *unit: Scalar) -> Sizes:
+        return method(cones, lambda z: T.scale(fn(T.back(z))), T.into(x), *unit)
+
+    return changed
 
 
 def _two_sided(forward: Array, backward: Array) -> Array:
@@ -189,7 +199,7 @@ def _two_sided(forward: Array, backward: Array) -> Array:
 def typical_units(fn: Callable[[Array], Array], x: Array, duals: slice, equations: int) -> Array:
     """Duals are in the units of the equations, where 1 may be far above any size that matters."""
     is_dual = np.isin(np.arange(len(x)), np.arange(len(x))[duals])
-    step = jnp.where(x < 0, -1, 1) * (1 + jnp.sin(irregular_phases(x)) / 2)
+    step = jnp.where(x < 0, -1, 1) * irregular_weights(x)
     points = jnp.where(is_dual, jnp.stack([x, x, x + step, 0 * x]), jnp.stack([x, x + step, x, x]))
     values = in_turn(fn, x, points)[:, :equations]
     by_primals, by_duals, held = finite_or(jnp.abs(values[1:] - values[0]), 0)
@@ -209,7 +219,7 @@ def multiplier_units(
     """For the equations field = ∇constraintᵀ·x[n:], the size at which each multiplier matters to
     the smallest one that it enters, or 1 if that is less."""
     own, duals = x[:n], x[n:]
-    weights = 1 + jnp.sin(irregular_phases(x)) / 2
+    weights = irregular_weights(x)
     terms = _changes(Product.of(n, 0, ()), field, own, 1)[2].max(0)
     (held,) = jax.vjp(constraint, own)[1](weights[n:] * duals)
     # An equation of multipliers alone has no size of its own: they may all tend to 0.
