@@ -113,7 +113,7 @@ def test_control_characters_are_escaped(capsys):
     assert main(["solve", "x\n\x1b[2J\u202e\udcff.cbf"]) == 1
     out, err = capsys.readouterr()
     header, row = out.splitlines()
-    assert row.startswith(r"x\n\x1b[2J\u202e\udcff.cbf") and len(row) == len(header)
+    assert row.startswith(r"'x\n\x1b[2J\u202e\udcff.cbf'") and len(row) == len(header)
     assert err.removesuffix("\n").isprintable()
 
 

@@ -113,6 +113,19 @@ def test_a_newton_step_of_zero_at_an_infeasible_point_is_not_the_end():
     assert_allclose(solve(lambda x, _: 1 - x[None] @ x, sj.Cones(zero=1)).objective, 1)
 
 
+def test_a_linear_cost_on_a_circle_from_starts_all_round():
+    """With no multiplier yet, nothing limits the first step."""
+    angles, radii = np.linspace(0, 6, 16), np.tile([1, 1.005, 0.1, 30], 4)
+    circle = sj.NonlinearConeProgram(
+        lambda p, _: p[0], lambda p, _: p[None] @ p - 1, sj.Cones(zero=1), 2
+    )
+    found = sj.solve_batch(
+        circle, FIRST, init=(radii * np.array([np.cos(angles), np.sin(angles)])).T
+    )
+    assert found.success.all()
+    assert_allclose(found.objective, -1)
+
+
 def dynamics(plan, start):
     """A unicycle, whose controls are its speed and its rate of turn."""
     x, (speed, turn) = plan["x"], plan["u"].T

@@ -65,7 +65,7 @@ def wide_linear_program(rng, n=30, m=20, equalities=8):
     return -A.T @ y, A, A @ x + s, x
 
 
-def test_ill_conditioned_programs_seldom_need_a_second_attempt():
+def test_ill_conditioned_programs_are_mostly_solved_in_sixty_steps():
     rng = np.random.default_rng(0)
     c, A, b, x = map(np.array, zip(*(wide_linear_program(rng) for _ in range(200)), strict=True))
     program = sj.ConeProgram(None, c, A, b, sj.Cones(zero=8, nonneg=42))

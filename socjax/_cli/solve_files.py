@@ -1,6 +1,7 @@
 """`socjax solve`: read, solve and report one file after another."""
 
 import argparse
+import io
 import json
 import math
 import os
@@ -50,6 +51,8 @@ class _Row:
 
 def run(arguments: argparse.Namespace) -> int:
     rows: list[_Row] = []
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _solve_all(arguments, rows)
     finally:
@@ -108,10 +111,8 @@ def _finite(value: jax.Array | None) -> float | None:
 
 
 def printable(text: str) -> str:
-    """Text with escapes for what would move the cursor, or what the output cannot encode."""
-    text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-    encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+    """Quoted, if it has anything that could move the cursor."""
+    return text if text.isprintable() else repr(text)
 
 
 def _cells(row: _Row) -> list[str]:

@@ -139,7 +139,13 @@ class FrictionalContact(_Contact):
     group, so that sliding contacts drift apart. `compliance`, one number or one for each row, adds
     compliance·r to u. An offset of +∞ switches a limit or a contact off.
 
-    The solution has r as `x` and u as `y`.
+    q has m entries, and W (m × m) is dense or sparse. The solution has r as `x` and u as `y`.
+
+    ```python
+    # A unit mass is pressed on the floor by 1 and pushed along it by 2.
+    sliding = sj.FrictionalContact(np.eye(3), [-1.0, 2, 0], mu=0.5)
+    assert np.allclose(sj.solve(sliding).x, [1, -0.5, 0], atol=1e-5)
+    ```
     """
 
     W: MatrixLike
@@ -176,7 +182,8 @@ class MultibodyContact(_Contact):
     """Find velocities v and impulses r with M·v = f + Jᵀr, where r and u = J·v + w obey a
     friction law.
 
-    M is positive definite, and given in full. M and J are dense or sparse. The rows of J and w, and
+    f has n entries and w has m. M (n × n) and J (m × n) are dense or sparse. M is positive
+    definite, and given in full. The rows of J and w, and
     the other arguments, are as in `FrictionalContact`. The solution has `v`, r as `x` and u as `y`.
     """
 

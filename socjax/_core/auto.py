@@ -11,7 +11,8 @@ class Auto(Composite):
     """The default: a short first method that suits the problem, and a rescue for what it leaves.
 
     The first method is a primal-dual interior-point method with polishing for a cone program,
-    Newton's method on the smoothed friction law for contact, and `SmoothingNewton` for the rest.
+    one that descends for nonlinear programs and equilibria, Newton's method on the smoothed
+    friction law for contact, and `SmoothingNewton` for the rest.
     Strictly convex QPs and LCPs of modest size are first tried by pivoting.
     The rescue tries more careful settings and other methods, and finds certificates.
 

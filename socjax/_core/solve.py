@@ -66,7 +66,7 @@ def solve(
 
 
 def standard_form(problem: Problem, *, linear_solver: choice.Choice = "auto") -> StandardForm:
-    """The problem as a solver sees it, in its own units."""
+    """The problem as a solver sees it, in its own units: a `StandardForm` with cones and an F."""
     _, settings = prepare(problem, None, None, None, None, 0.0, False, linear_solver, "zero", None)
     return _standard(problem._prepared(lambda: problem, settings.dtype, linear_solver), settings)
 

@@ -78,11 +78,11 @@ class Layer:
 
         A value with one extra leading axis is batched, and the others are shared. A problem that
         fails gives NaN, unless it ended close to its solution. With `on_failure` or a `return_`
-        option it gives the best point found. Its derivatives are 0 by default.
+        option it gives the best point found. Its derivatives are 0 by default. The options that are
+        not listed here are those of `socjax.solve`.
 
         Args:
             values: One array for each parameter.
-            solver, tol, max_steps, smoothing, on_failure: As for `socjax.solve`.
             init: A warm start: a solution that this layer returned.
             return_status: Return `(variables, status)`, with a `Status` code for each problem.
             return_solution: Return `(variables, solution)`, with the cone program's `Solution`.

@@ -15,7 +15,7 @@ from socjax._files.condense import condense
 try:
     import h5py
 except ImportError as error:
-    raise ImportError("reading FCLIB files needs h5py: pip install 'socjax[hdf5]'") from error
+    raise ImportError("reading FCLIB files needs h5py: pip install h5py") from error
 
 _KINDS = "fclib_local", "fclib_global", "fclib_global_rolling"
 _COMPRESSED_COLUMNS, _COMPRESSED_ROWS = -1, -2

@@ -1,11 +1,11 @@
 """The lines of a text file, plain or gzipped, however an editor saved it."""
 
-import codecs
-import gzip
 import io
-import zlib
+import json
 from collections.abc import Generator
-from typing import Any, BinaryIO
+from typing import BinaryIO
+
+from xopen import xopen
 
 from socjax._files.checks import FormatError
 
@@ -19,10 +19,13 @@ def numbered_fields(file: BinaryIO) -> Generator[tuple[int, list[str]], None, No
     """Each line's number and its fields, without blank lines and comments, which start at #."""
     number, room = 1, _SPARE
     try:
-        stream: Any = gzip.GzipFile(fileobj=file) if _start(file) == b"\x1f\x8b" else file
-        wide = _start(stream) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        # Comments come in any encoding; a replaced byte elsewhere fails as a number or keyword.
-        with io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig", errors="replace") as text:
+        # With no name to go by, the content decides. A browser may unpack a file and keep its name.
+        with (
+            open(file.fileno(), "rb", closefd=False) as nameless,
+            xopen(nameless, "rb", threads=0) as stream,
+            # The text is ASCII, as JSON starts. A replaced byte fails as a number or a keyword.
+            io.TextIOWrapper(stream, json.detect_encoding(stream.peek(4)), "replace") as text,
+        ):
             while line := text.readline(_LONGEST_LINE + 1):
                 if len(line) > _LONGEST_LINE:
                     raise FormatError(f"line {number}", f"is over {_LONGEST_LINE} characters long")
@@ -32,12 +35,8 @@ def numbered_fields(file: BinaryIO) -> Generator[tuple[int, list[str]], None, No
                 if room < 0:
                     raise FormatError(f"line {number}", "the file is mostly blanks or comments")
                 number += 1
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        cause = f"the gzip data is truncated or damaged ({error})"
+    except FormatError:
+        raise
+    except Exception as error:  # Each decompressor has errors of its own.
+        cause = f"the compressed data is truncated or damaged ({error})"
         raise FormatError(f"line {number}", cause) from None
-
-
-def _start(stream: BinaryIO) -> bytes:
-    start = stream.read(2)
-    stream.seek(0)
-    return start

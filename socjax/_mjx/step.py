@@ -27,8 +27,8 @@ def step(
     """`mjx.step`, solved to convergence and with derivatives of any mode. It starts warm from `d`.
 
     Args:
-        m, d: The model and the data, with `impl="jax"`. The model's `solver`, `iterations` and
-            `tolerance` are not used.
+        m: The model, with `impl="jax"`. Its `solver`, `iterations` and `tolerance` are not used.
+        d: The data.
         contact: "soft" is MuJoCo's own model. "rigid" has hard limits and equalities and Coulomb
             friction, and needs the Euler or the implicitfast integrator.
         return_solution: Return `(d, solution)`. The solution has the status, the constraints'

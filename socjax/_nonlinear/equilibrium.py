@@ -48,7 +48,7 @@ class VariationalInequality(OverPytrees):
 @register
 @dataclass(frozen=True, eq=False)
 class NashGame(OverPytrees):
-    """Player i minimises costs[i](xs, args) over xs[i], given the others.
+    """Player i minimises `costs[i](xs, args)` over `xs[i]`, given the others.
 
     `like` has a pytree for each player; it is also the start, and is never batched. An entry of
     `constraints` is None or (fn, cones), for fn(xs[i], args) ∈ K. `shared` is (fn, cones), for

@@ -33,6 +33,7 @@ from socjax._programs.kkt import KKT
 _FIRST_MU, _RESTART_MU = 0.1, 0.01
 _SOLVED = 10  # μ falls once its problem's error is below this many times μ.
 _TO_BOUNDARY = 0.99
+_LONGEST = 10  # step, beside x
 _SHORT_STEP, _MOST_SETBACKS = 0.01, 5  # So many short steps in a row are a failure of the search.
 _RESTORED = 0.1  # of the violation
 _DAMPING = 0.01  # times the gradient, in restoration, as Levenberg and Marquardt's
@@ -149,10 +150,13 @@ class Descent(Solver):
         nudged = curves_down & (error < epsilon(x) ** 0.3)
         dx = jnp.where(nudged, _NUDGE * (1 + jnp.abs(x)) * jnp.cos(irregular_phases(x)), dx)
 
+        # Where nothing curves, the step's length is only that of the regularisation.
+        cut = jnp.minimum(_LONGEST * (1 + largest(x)) / largest(dx), 1)
+
         # The longest steps that stay inside the cones.
         share = jnp.clip(1 - mu, _TO_BOUNDARY, _TO_BOUNDARY if curved else 1 - tolerances.noise(mu))
         primal, dual = (share / jnp.maximum(v, share) for v in _inverse_steps(W, scaled))
-        primal = jnp.where(restoring | nudged, 1, primal)
+        primal = jnp.minimum(jnp.where(restoring | nudged, 1, primal), cut)
 
         # Line search.
         central_y = mu * cones.map(lambda cone, s: cone.minus_gradient(s), s)
@@ -168,7 +172,9 @@ class Descent(Solver):
                 objective = point.objective + dot(g + field, new_x - x) / 2
             # Raising a slack to its constraint's value improves both measures.
             new_s = jnp.where(cones.is_curved | cones.is_equality, new_s, jnp.maximum(new_s, new_c))
-            new = _Point(new_x, y + cones.where_free(length, dual) * dy, new_s, new_c, objective)
+            new = _Point(
+                new_x, y + cones.where_free(length / cut, dual) * dy, new_s, new_c, objective
+            )
             new = branch(restoring, lambda: _centred(cones, new, mu, True), lambda: new)
             trial = _measures(cones, new, mu, restoring)
             accepted, descends = known.judged(now, trial, slope, length)
@@ -188,7 +194,7 @@ class Descent(Solver):
         known = select(descends, known, known.including(now))
 
         # Whether to begin or to end restoration.
-        setbacks = jnp.where(length < _SHORT_STEP, state.setbacks + 1, 0)
+        setbacks = jnp.where(length < cut * _SHORT_STEP, state.setbacks + 1, 0)
         failed, violation = ~moved | (setbacks >= _MOST_SETBACKS), norm(ry)
         begins = (failed | negligible) & ~restoring & (violation > _least_violation(x))
         ends = restoring & (norm(new.y) < state.goal)

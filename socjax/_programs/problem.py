@@ -34,8 +34,9 @@ from socjax._types import Flag, MatrixLike, Numbers, PyTree
 class ConeProgram(Problem):
     """Minimise ½xᵀPx + cᵀx subject to Ax + s = b, s ∈ K.
 
-    P is positive semidefinite, given in full and not as one triangle, or None. P and A are dense
-    or sparse. A `nonneg` row with b ≥ 1e20 or infinite is no constraint. The solution has `x`,
+    c has n entries and b has m = `cones.size`. A (m × n) and P (n × n) are dense or sparse. P is
+    positive semidefinite, given in full and not as one triangle, or None.
+    A `nonneg` row with b ≥ 1e20 or infinite is no constraint. The solution has `x`,
     `s`, `objective` and the dual `y` ∈ K*, with Px + c + Aᵀy = 0.
 
     `constant` is added to the objective. With `maximize`, P is negative semidefinite and
@@ -45,6 +46,12 @@ class ConeProgram(Problem):
     `penalty` makes constraints soft, and adds penalty·violation to the cost. It is one number, or
     one for each zero row, nonnegative row and second-order cone; +∞ is hard, as other cones are.
     The solution's `violation` then has |s|, max(−s, 0) or max(‖s₁‖ − s₀, 0) for each.
+
+    ```python
+    # Minimise 3x₀ + 4x₁ subject to ‖x‖ ≤ 1, which is s = (1, x) in a second-order cone.
+    disc = sj.ConeProgram(None, [3.0, 4], -np.eye(3, 2, -1), [1.0, 0, 0], sj.Cones(soc=(3,)))
+    assert np.allclose(sj.solve(disc).x, [-0.6, -0.8], atol=1e-4)
+    ```
     """
 
     P: MatrixLike

@@ -25,7 +25,13 @@ _MOST_PIVOTED = 64  # Beyond this size, projections and Newton's method are the 
 class AffineSOCCP(Problem):
     """Find x ∈ K with y = Mx + q ∈ K* and x·y = 0.
 
-    K* is K, except that y = 0 for free entries. M is dense or sparse, and need not be symmetric.
+    K* is K, except that y = 0 for free entries. With n = `cones.size`, q has n entries and M is
+    n × n. M is dense or sparse, and need not be symmetric. The solution has `x` and `y`.
+
+    ```python
+    lcp = sj.AffineSOCCP([[2.0, 1], [1, 2]], [-1.0, 3], sj.Cones(nonneg=2))
+    assert np.allclose(sj.solve(lcp).x, [0.5, 0])
+    ```
     """
 
     M: MatrixLike

@@ -24,8 +24,8 @@ class MCP(FunctionProblem):
     """Find x = clip(x − y, lower, upper) with y = fn(x, args).
 
     So yᵢ ≥ 0 where xᵢ is at its lower bound, yᵢ ≤ 0 at its upper bound, and yᵢ = 0 between.
-    Bounds may be infinite or equal, and one of them may be a single number. `sparsity` is as for
-    `SOCCP`.
+    x, y and the bounds have n entries, but one of the bounds may be a single number. Bounds may be
+    infinite or equal. `sparsity` is as for `SOCCP`.
     """
 
     fn: Function

@@ -20,11 +20,17 @@ from socjax._types import Function, PyTree
 class SOCCP(FunctionProblem):
     """Find x ∈ K with y = fn(x, args) ∈ K* and x·y = 0.
 
-    K* is K, except that y = 0 for free entries. Derivatives reach `args` and whatever `fn`
-    captures. It is traced on each call, and compiled again only if its program has changed.
+    x and y have `cones.size` entries. K* is K, except that y = 0 for free entries. Derivatives
+    reach the pytree `args` and whatever `fn` captures.
+    It is traced on each call, and compiled again only if its program has changed.
 
     `sparsity` is the pattern of fn's Jacobian: "auto" to find it and use it where that pays, None
     for none, or a SciPy sparse matrix or a Boolean matrix.
+
+    ```python
+    cubic = sj.SOCCP(lambda x, a: x**3 - a, sj.Cones(nonneg=2), np.array([8.0, -1]))
+    assert np.allclose(sj.solve(cubic).x, [2, 0], atol=1e-4)
+    ```
     """
 
     fn: Function
