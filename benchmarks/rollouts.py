@@ -32,9 +32,8 @@ def robot(name, cone):
 
 def rollouts(advance, m, d, derivative=None):
     def end(ctrl):
-        return jax.lax.scan(lambda d, _: (advance(m, d), None), d.replace(ctrl=ctrl), length=STEPS)[
-            0
-        ].qpos
+        first = d.replace(ctrl=ctrl)
+        return jax.lax.scan(lambda d, _: (advance(m, d), None), first, length=STEPS)[0].qpos
 
     def total(ctrl):
         return end(ctrl).sum()

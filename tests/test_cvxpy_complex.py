@@ -44,6 +44,12 @@ def test_the_nearest_semidefinite_hermitian_matrix_and_its_slope():
     )
 
 
+def test_structure_that_cvxpy_would_drop_is_refused():
+    X = cp.Variable((2, 2), complex=True, symmetric=True)
+    with pytest.raises(ValueError, match="cannot be symmetric"):
+        Layer(cp.Problem(cp.Minimize(cp.sum_squares(X - noise(2, 2)))), [], [X])
+
+
 def test_a_solution_is_carried_through_a_scan():
     x, target = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.norm(x) <= 1])

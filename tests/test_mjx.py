@@ -111,6 +111,12 @@ def test_a_model_with_no_constraint_and_a_broken_state():
     assert_allclose(end.qvel, [[-0.05 * GRAVITY], [np.nan]])
 
 
+def test_a_state_of_integers_moves():
+    model = world('<body><joint type="slide"/><geom size="0.1" conaffinity="0"/></body>')
+    m, d = mjx.put_model(model, impl="jax"), mjx.make_data(model, impl="jax")
+    assert jax.eval_shape(step, m, d.replace(time=0, qpos=jnp.array([0]))).qpos.dtype == float
+
+
 def test_what_cannot_be_simulated_is_refused_by_name():
     model = world(BALL, integrator="RK4")
     m, d = mjx.put_model(model, impl="jax"), mjx.make_data(model, impl="jax")

@@ -92,6 +92,27 @@ def test_penalties_of_any_size_in_float32(route):
         assert_allclose(found.x, truth, atol=2e-4)
 
 
+def test_a_large_penalty_does_not_hide_the_cost_of_a_predictive_controller():
+    """It starts too fast, brakes fully until it is within the limit, and goes on as usual."""
+    horizon, dt, f32 = 30, 0.1, np.float32
+    eye, last = sp.eye_array(horizon), sp.eye_array(horizon, k=-1)
+    dynamics = sp.block_array([[eye - last, -dt * last, None], [None, eye - last, -dt * eye]])
+    A = sp.vstack([dynamics, sp.eye_array(3 * horizon)]).astype(f32)
+    P = sp.diags_array(np.repeat([1, 0.1, 0.1], horizon)).astype(f32)
+    start, limits = np.zeros(2 * horizon), np.repeat([3.0, 1, 1], horizon)
+    start[::horizon] = -1.7, 1.45
+    lower, upper, c = f32(np.r_[start, -limits]), f32(np.r_[start, limits]), np.zeros(90, f32)
+    penalty = f32(np.outer([1e4, 1e7], np.repeat([INF, INF, 1, 1, INF], horizon)))
+    found = sj.solve_batch(sj.QuadraticProgram(P, c, A, lower, upper, penalty=penalty))
+
+    x, stretched = cp.Variable(90), limits.copy()
+    stretched[horizon : horizon + 4] = 1.45 - dt * np.arange(1, 5)
+    rows = [dynamics @ x == start, cp.abs(x) <= stretched + 1e-9]
+    cp.Problem(cp.Minimize(P.diagonal() @ x**2), rows).solve(solver="CLARABEL")
+    assert found.success.all()
+    assert_allclose(found.x, [x.value] * 2, atol=2e-3)
+
+
 def test_a_huge_penalty_on_a_row_that_a_parallel_one_forbids_leaves_the_rest_alone():
     a, c = np.float32([0.3, 0.7, -1.1]), np.float32([1, -2, 0.5])
     bounds, penalty = np.float32([[-INF, 2], [1, INF]]), np.float32([INF, 1e9])

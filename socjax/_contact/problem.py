@@ -183,8 +183,8 @@ class MultibodyContact(_Contact):
     friction law.
 
     f has n entries and w has m. M (n × n) and J (m × n) are dense or sparse. M is positive
-    definite, and given in full. The rows of J and w, and
-    the other arguments, are as in `FrictionalContact`. The solution has `v`, r as `x` and u as `y`.
+    definite, and given in full. The rows of J and w, and the other arguments, are as in
+    `FrictionalContact`. The solution has `v`, r as `x` and u as `y`.
     """
 
     M: MatrixLike
@@ -215,11 +215,9 @@ class MultibodyContact(_Contact):
         return replace(self, M=M, J=J, f=f, w=w, **self._checked_rows(rows, dtype))  # type: ignore[arg-type]
 
     def _form(self, dtype: np.dtype, linear_solver: str) -> Form:
-        M, J, rows = (
-            inputs.patterned(self.M),
-            inputs.patterned(self.J),
-            self._rows("w", len(self.w)),
-        )
+        M = inputs.patterned(self.M)
+        J = inputs.patterned(self.J)
+        rows = self._rows("w", len(self.w))
         sparse = not (isinstance(M, Dense) and isinstance(J, Dense))
         if keeps_sparse(linear_solver, sparse, len(self.f), rows.size):
             return self._with_velocities(rows, M, J, linear_solver)

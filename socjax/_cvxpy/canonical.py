@@ -121,6 +121,11 @@ def _check_leaves(
                 raise TypeError(f"{name} must hold cvxpy.{kind.__name__} objects; got {leaf!r}")
         if foreign := _absent(given, own):
             raise ValueError(f"{name} lists {foreign}, which the problem does not contain")
+        for leaf in own:
+            if lost := leaves.lost_structure(leaf):
+                raise ValueError(
+                    f"{leaf.name()} is complex, so it cannot be {lost}; use constraints"
+                )
     if missing := _absent(problem.parameters(), parameters):
         raise ValueError(f"parameters must list all of the problem's, but {missing} is missing")
     for index, parameter in enumerate(parameters):

@@ -45,6 +45,12 @@ class Part(NamedTuple):
     signs: np.ndarray
 
 
+def lost_structure(leaf: Leaf) -> str | None:
+    """An attribute that CVXPY drops when it splits this leaf into its two parts."""
+    names = ("symmetric", "diag", "sparsity") if isinstance(leaf, cp.Variable) else ("symmetric",)
+    return next((name for name in names if leaf.is_complex() and leaf.attributes[name]), None)
+
+
 def parts(leaf: Leaf) -> list[Part]:
     """Those that CVXPY stores, in its order."""
     ones = np.ones(leaf.shape)

@@ -124,10 +124,8 @@ def _problem(root: _Group, condensed: bool) -> FrictionalContact | MultibodyCont
         values, expected = vectors.vector(key, count), "a friction coefficient of 0 or more"
         return checks.check_entries(vectors.place(key), values, values >= 0, expected)
 
-    mu, rows = (
-        friction("mu"),
-        {"bilateral": bilateral, "rolling": friction("mu_r") if rolls else None},
-    )
+    mu = friction("mu")
+    rows = {"bilateral": bilateral, "rolling": friction("mu_r") if rolls else None}
     if local:
         (W,), q = data, offsets
     elif condensed:

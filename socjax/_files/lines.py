@@ -3,7 +3,7 @@
 import io
 import json
 from collections.abc import Generator
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from xopen import xopen
 
@@ -22,7 +22,7 @@ def numbered_fields(file: BinaryIO) -> Generator[tuple[int, list[str]], None, No
         # With no name to go by, the content decides. A browser may unpack a file and keep its name.
         with (
             open(file.fileno(), "rb", closefd=False) as nameless,
-            xopen(nameless, "rb", threads=0) as stream,
+            cast(io.BufferedReader, xopen(nameless, "rb", threads=0)) as stream,
             # The text is ASCII, as JSON starts. A replaced byte fails as a number or a keyword.
             io.TextIOWrapper(stream, json.detect_encoding(stream.peek(4)), "replace") as text,
         ):

@@ -42,9 +42,13 @@ def step(
         d, found = runge_kutta.advance(m, d, found, forward)
     else:
         d = _INTEGRATORS[m.opt.integrator](m, d)
-    # In float64, MJX widens some integers, which a `scan` would refuse.
-    d = jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), d, given)
+    d = jax.tree.map(_as_narrow, d, given)
     return (d, found) if return_solution else d
+
+
+def _as_narrow(new: jax.Array, old: jax.Array) -> jax.Array:
+    """In float64, MJX widens some integers, which a `scan` would refuse."""
+    return new.astype(jnp.result_type(old)) if jnp.issubdtype(new.dtype, jnp.integer) else new
 
 
 def _check(m: mjx.Model, d: mjx.Data, contact: str, options: dict[str, PyTree]) -> None:

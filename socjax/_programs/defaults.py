@@ -40,11 +40,9 @@ def active_set(form: ProgramForm, warm: bool) -> Shortcut:
     solver: Pivoting = ActiveSet(warm)
     (m, n), passes = form.kkt.A.shape, 1
     if isinstance(form, LiftedForm):
-        solver, (m, n), passes = (
-            TwoSidedActiveSet(warm),
-            form.given.A.shape,
-            1 + 2 * form.layout.soft,
-        )
+        solver = TwoSidedActiveSet(warm)
+        m, n = form.given.A.shape
+        passes = 1 + 2 * form.layout.soft
     most = 10 + passes * m + 2 * min(m, n)
     return Shortcut(solver.leading(most)._replace(applies=form.definite), [solver.alone(most)])
 
@@ -81,6 +79,9 @@ def method(warm: bool, smoothed: bool, soft: bool) -> Method:
         polish,
         afresh(centre=10.0, roomy=True, primal_regularisation=8.0),
     ]
-    # Penalties that are large and in use need units of their own.
-    heavy = [Stage(PrimalDual(heavy=True), zero, 50), Stage(guess, latest, 50)]
+    # Penalties that are large and in use are found in units of their own, and the rest from there.
+    heavy = [
+        Stage(PrimalDual(heavy=True, most_polishings=2), zero, 50),
+        Stage(PrimalDual(warm=True, centre=0.2), latest, 50),
+    ]
     return Method([*from_guess * warm, Stage(PrimalDual(), zero, 50), *heavy * soft], rescue)

@@ -53,10 +53,8 @@ def _local_units(magnitudes: KKT, H: BlockDiagonal) -> Array:
     """
     (P, A), cones = magnitudes, H.cones
     noise, like = tolerances.null_size(A.data), jnp.zeros(cones.size, A.data.dtype)
-    links, probe = (
-        A.map(lambda a: (a > noise).astype(a.dtype)),
-        1 + jnp.sin(irregular_phases(like)) / 2,
-    )
+    links = A.map(lambda a: (a > noise).astype(a.dtype))
+    probe = 1 + jnp.sin(irregular_phases(like)) / 2
 
     def size_of(fn: Linear) -> Array:
         return cones.peak(H.map(fn)(probe))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,13 +23,13 @@ from socjax._jax.pytrees import STATIC, register
 from socjax._linalg import convexity
 from socjax._linalg.cholesky import Cholesky
 from socjax._linalg.krylov import curves_down
-from socjax._linalg.operators import Dense, Matrix, Triplets
+from socjax._linalg.operators import Matrix
 from socjax._linalg.system import Jacobian
 from socjax._numerics import dot, epsilon, largest, positive_or, select
 from socjax._programs import derivative
 from socjax._programs.balancing import Balancing
 from socjax._programs.equilibration import Equilibrated, Sizing
-from socjax._programs.kkt import KKT, KKTSolver, Products
+from socjax._programs.kkt import KKT, KKTSolver, Products, Scaled, flattened
 from socjax._types import Flag, Scalar
 
 _MOST_NOISE = 0.01  # of the objective
@@ -47,24 +47,6 @@ class Goal(IntEnum):
     """Find the steepest direction that no constraint and no curvature stops."""
     INTERIOR = 3
     """Find a point deep in the feasible set. Only cones that are tight at all keep a multiplier."""
-
-
-class Scaled(NamedTuple):
-    """F(x, y) = (cost_scale·Px + primal·x + c + Aᵀy, b − Ax + dual·y), with `offset` = (c, b)."""
-
-    kkt: KKT
-    offset: Array
-    cost_scale: Scalar = 1.0
-    primal: Scalar = 0.0
-    dual: Scalar = 0.0
-
-    def linear(self, z: Array, products: Products) -> Array:
-        """F less its offset."""
-        (Px, Aty, Ax), n = products, len(products.Px)
-        image = jnp.concatenate([self.cost_scale * Px + Aty, -Ax])
-        if isinstance(self.dual, float):
-            return image
-        return image + jnp.where(jnp.arange(len(z)) < n, self.primal, self.dual) * z
 
 
 @register
@@ -174,10 +156,8 @@ class ProgramForm(Form):
         return jnp.concatenate([Px + Aty, -Ax]) + self.offset
 
     def start(self, init: Start) -> tuple[Array, Array | None]:
-        x, y = (
-            given_or("x", init.x, jnp.zeros_like(self.c)),
-            given_or("y", init.y, jnp.zeros_like(self.b)),
-        )
+        x = given_or("x", init.x, jnp.zeros_like(self.c))
+        y = given_or("y", init.y, jnp.zeros_like(self.b))
         return jnp.concatenate([x, y]), None
 
     def outputs(self, x: Array) -> Fields:
@@ -324,11 +304,19 @@ class ProgramForm(Form):
 
     def jacobian(self, x: Array, width: Scalar = 0.0) -> tuple[Array, Jacobian]:
         (P, A), cost_scale = self._explicit(self.data.kkt), self.data.cost_scale
-        matrix = _flattened(P and P.map(lambda values: cost_scale * values), A)
+        matrix = flattened(P and P.map(lambda values: cost_scale * values), A)
         return self(x), Jacobian(matrix, self.linear_solver)
 
     def _explicit(self, kkt: KKT) -> KKT:
         return kkt
+
+    def denoised(self, rx: Array, z: Array) -> Array:
+        """The part of the dual residual at z that a step should remove."""
+        return rx
+
+    def dual_regularisation(self, usual: Array, z: Array) -> Array:
+        """For a step from z; one number, or one for each row."""
+        return usual
 
     def _least_solution(self, z: Array, Px: Array) -> Scalar:
         """A lower bound on the size of the solution, if z is near it."""
@@ -404,14 +392,3 @@ class ProgramForm(Form):
         return derivative.linearisation(
             self.kkt_solver, self.data.kkt, H, self.smoothing is not None
         )
-
-
-def _flattened(P: Matrix | None, A: Matrix) -> Matrix:
-    """[[P, Aᵀ], [−A, 0]], for the methods that know nothing of programs."""
-    m, n = A.shape
-    if isinstance(A, Dense) and isinstance(P, Dense | None):
-        corner = jnp.zeros((n, n), A.data.dtype) if P is None else P.data
-        return Dense(jnp.block([[corner, A.data.T], [-A.data, jnp.zeros((m, m), A.data.dtype)]]))
-    A = Triplets.of(A)
-    parts = [(A.T, 0, n), (A.map(jnp.negative), n, 0)]
-    return Triplets.assemble((n + m,) * 2, *parts, *([] if P is None else [(Triplets.of(P), 0, 0)]))

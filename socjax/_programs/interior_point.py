@@ -79,8 +79,13 @@ class PrimalDual(Solver):
     equilibrated = _smooths = _any_cones = _structured = True
 
     @property
-    def _is_auxiliary(self) -> Flag:
+    def _proves(self) -> Flag:
         return self.goal != Goal.OPTIMUM.value
+
+    @property
+    def _is_auxiliary(self) -> Flag:
+        """Heavy units hide the rest of the cost, so a solution in them is only a start."""
+        return self._proves | self.heavy
 
     def _chunking(self, form: Form) -> Chunking:
         return form.chunking
@@ -107,7 +112,7 @@ class PrimalDual(Solver):
             cost = largest(offset[:n]) / jnp.maximum(width / self.centre, 1)
             inner *= jnp.where(self.warm, 1, jnp.maximum(cost, 1))
         z = jnp.concatenate([x[:n], cones.where_free(y, inner)])
-        proof = None if self._is_auxiliary is False else Proof.none(x)
+        proof = None if self._proves is False else Proof.none(x)
         polishing = Polishing.before(program, x, at_once=self.polishes_only)
         return _State(z, s, b, polishing, jnp.zeros_like(width), unknown(x), unknown(x), proof)
 
@@ -119,6 +124,7 @@ class PrimalDual(Solver):
         base = jnp.where(polishing, x, z)
         linear = program.data.linear(base, program.data.kkt.products(base))
         rx, ry = linear[:n] + program.data.offset[:n], linear[n:] + state.b - s
+        rx = program.denoised(rx, base)
         mu = dot(z[n:], s) / max(cones.degree, 1)
 
         # Scale the cones, and factor the KKT system.
@@ -132,7 +138,7 @@ class PrimalDual(Solver):
             return state.polishing.system(program, x, F, first)
 
         H, rhs = branch(polishing, polishing_system, interior_system)
-        solve = self._factored(program, BlockDiagonal(cones, H), z, mu, polishing)
+        solve = self._factored(program, BlockDiagonal(cones, H), z, base, mu, polishing)
 
         def direction(turn: Array, last: _Step) -> _Step:
             """The affine step, and then the combined step that it suggests."""
@@ -171,7 +177,13 @@ class PrimalDual(Solver):
         return x, _State(z, s, state.b, following, setbacks, length, width, state.proof)
 
     def _factored(
-        self, program: ProgramForm, H: BlockDiagonal, z: Array, mu: Array, polishing: Array
+        self,
+        program: ProgramForm,
+        H: BlockDiagonal,
+        z: Array,
+        base: Array,
+        mu: Array,
+        polishing: Array,
     ) -> Linear:
         """The KKT solver, with static regularisation and any iterative refinement."""
         data, eps = program.data, epsilon(mu)
@@ -185,6 +197,7 @@ class PrimalDual(Solver):
             ratio = jnp.where(self.refines & ~jnp.asarray(self._is_auxiliary), y / x, 1)
             ratio = jnp.clip(ratio, 1, eps**-0.25)
             primal, dual = primal * ratio, dual / ratio
+        dual = program.dual_regularisation(dual, base)
         amounts = primal * self.primal_regularisation, dual * self.dual_regularisation
         factored = program.kkt_solver.regularised(system, *amounts)
 
@@ -200,7 +213,7 @@ class PrimalDual(Solver):
 
     def _observe(self, form: StandardForm, x: Array, state: _State, residual: Residual) -> _State:
         proof = branch(
-            self._is_auxiliary,
+            self._proves,
             lambda: certificates.proof(ProgramForm.of(form), x, residual, self.goal, self.purifies),
             lambda: state.proof,
         )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from socjax._cones.product import BlockDiagonal, Product
-from socjax._linalg.operators import Matrix
+from socjax._linalg.operators import Dense, Matrix, Triplets
 from socjax._linalg.refine import Regularised
 from socjax._linalg.solver import LinearSolver
 from socjax._types import Scalar
@@ -44,6 +44,24 @@ class KKT(NamedTuple):
         return KKT(P, self.A.scaled(row[n:], col[:n])).map(lambda matrix: matrix.ready())
 
 
+class Scaled(NamedTuple):
+    """F(x, y) = (cost_scale·Px + primal·x + c + Aᵀy, b − Ax + dual·y), with `offset` = (c, b)."""
+
+    kkt: KKT
+    offset: Array
+    cost_scale: Scalar = 1.0
+    primal: Scalar = 0.0
+    dual: Scalar = 0.0
+
+    def linear(self, z: Array, products: Products) -> Array:
+        """F less its offset."""
+        (Px, Aty, Ax), n = products, len(products.Px)
+        image = jnp.concatenate([self.cost_scale * Px + Aty, -Ax])
+        if isinstance(self.dual, float):
+            return image
+        return image + jnp.where(jnp.arange(len(z)) < n, self.primal, self.dual) * z
+
+
 class KKTSystem(NamedTuple):
     """The matrix [[cost_scale·P + primal·I, Aᵀ], [A, −H]]."""
 
@@ -62,7 +80,13 @@ class KKTSystem(NamedTuple):
         return jnp.concatenate([x, self.H.map(lambda h: 1 / (1 + h))(y)])
 
     def regularised(self, primal: Scalar, dual: Scalar) -> "KKTSystem":
-        return self._replace(primal=self.primal + primal, H=self.H.map(lambda h: h + dual))
+        """`dual` is one number, or has one for each row."""
+        H = (
+            self.H.combined(jnp.add, jnp.asarray(dual))
+            if jnp.ndim(dual)
+            else self.H.map(lambda h: h + dual)
+        )
+        return self._replace(primal=self.primal + primal, H=H)
 
 
 class KKTSolver(LinearSolver[KKTSystem]):
@@ -77,3 +101,14 @@ class KKTSolver(LinearSolver[KKTSystem]):
         return Regularised(
             system.product, self.factor(system.regularised(primal, dual), exact), system.weigh
         )
+
+
+def flattened(P: Matrix | None, A: Matrix) -> Matrix:
+    """[[P, Aᵀ], [−A, 0]], for the methods that know nothing of programs."""
+    m, n = A.shape
+    if isinstance(A, Dense) and isinstance(P, Dense | None):
+        corner = jnp.zeros((n, n), A.data.dtype) if P is None else P.data
+        return Dense(jnp.block([[corner, A.data.T], [-A.data, jnp.zeros((m, m), A.data.dtype)]]))
+    A = Triplets.of(A)
+    parts = [(A.T, 0, n), (A.map(jnp.negative), n, 0)]
+    return Triplets.assemble((n + m,) * 2, *parts, *([] if P is None else [(Triplets.of(P), 0, 0)]))

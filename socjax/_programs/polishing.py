@@ -58,7 +58,7 @@ class Polishing(NamedTuple):
         guess = jnp.where(first & ~z[n:].any(), _GUESSED_MULTIPLIER * cones.identity(z[n:]), 0)
         H = cones.linearise((z - F)[n:] + guess, jnp.maximum(width, program.widths)).limited()
         dual, primal = jnp.split(self.natural, [n])
-        return H.blocks, jnp.concatenate([-dual, primal + H(primal)])
+        return H.blocks, jnp.concatenate([-program.denoised(dual, z), primal + H(primal)])
 
     def after_step(
         self, program: ProgramForm, interior: Array, gap: Array, alpha: Array

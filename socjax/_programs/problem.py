@@ -35,9 +35,9 @@ class ConeProgram(Problem):
     """Minimise ½xᵀPx + cᵀx subject to Ax + s = b, s ∈ K.
 
     c has n entries and b has m = `cones.size`. A (m × n) and P (n × n) are dense or sparse. P is
-    positive semidefinite, given in full and not as one triangle, or None.
-    A `nonneg` row with b ≥ 1e20 or infinite is no constraint. The solution has `x`,
-    `s`, `objective` and the dual `y` ∈ K*, with Px + c + Aᵀy = 0.
+    positive semidefinite, given in full and not as one triangle, or None. A `nonneg` row with b ≥
+    1e20 or infinite is no constraint. The solution has `x`, `s`, `objective` and the dual `y` ∈ K*,
+    with Px + c + Aᵀy = 0.
 
     `constant` is added to the objective. With `maximize`, P is negative semidefinite and
     Px + c = Aᵀy. A `certificate` is the concatenation (d, z). If INFEASIBLE, z ∈ K* has Aᵀz = 0 and
@@ -78,10 +78,8 @@ class ConeProgram(Problem):
         A = inputs.matrix("A", self.A, dtype, (m, n), f"{of_c} and {of_cones}")
         b = inputs.array("b", self.b, dtype, (m,), why=f"since {of_cones}")
         constant = inputs.array("constant", self.constant, dtype, ())
-        count, what = (
-            self.cones.zero + self.cones.nonneg + len(self.cones.soc),
-            "linear row and second-order cone",
-        )
+        count = self.cones.zero + self.cones.nonneg + len(self.cones.soc)
+        what = "linear row and second-order cone"
         penalty = checked_penalty(self.penalty, count, what, dtype)
         return replace(self, P=P, c=c, A=A, b=b, constant=constant, penalty=penalty)
 

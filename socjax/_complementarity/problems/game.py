@@ -26,10 +26,10 @@ from socjax._types import Numbers
 class RobustGame(Problem):
     """Find mixed strategies x and y such that neither player can lower their worst-case cost.
 
-    A and B are dense and n × m, for n strategies of the first player and m of the second.
-    The first player pays xᵀAy and the second xᵀBy. `uncertainty` is one of the sets in
-    `socjax.games`, or None for a Nash equilibrium. The solution has `x`, `y` and the two nominal
-    `costs`. Where there are several equilibria, `init` steers which one is found.
+    A and B are dense and n × m, for n strategies of the first player and m of the second. The first
+    player pays xᵀAy and the second xᵀBy. `uncertainty` is one of the sets in `socjax.games`, or
+    None for a Nash equilibrium. The solution has `x`, `y` and the two nominal `costs`. Where there
+    are several equilibria, `init` steers which one is found.
     """
 
     A: Numbers

@@ -21,8 +21,8 @@ class SOCCP(FunctionProblem):
     """Find x ∈ K with y = fn(x, args) ∈ K* and x·y = 0.
 
     x and y have `cones.size` entries. K* is K, except that y = 0 for free entries. Derivatives
-    reach the pytree `args` and whatever `fn` captures.
-    It is traced on each call, and compiled again only if its program has changed.
+    reach the pytree `args` and whatever `fn` captures. It is traced on each call, and compiled
+    again only if its program has changed.
 
     `sparsity` is the pattern of fn's Jacobian: "auto" to find it and use it where that pays, None
     for none, or a SciPy sparse matrix or a Boolean matrix.

@@ -74,10 +74,8 @@ class TwoSidedActiveSet(Pivoting):
         y, found = staircase.pivoted(lambda: matmul(B.T, B), start, regime, most)
         x -= whitened(form, gradient + matmul(B, found.change), transpose=True)
         col = form.equilibration.col
-        x, y = (
-            jnp.where(form.definite, col[:n] * x, jnp.nan),
-            weights * y * take(col[form.n :], form.layout.homes),
-        )
+        x = jnp.where(form.definite, col[:n] * x, jnp.nan)
+        y = weights * y * take(col[form.n :], form.layout.homes)
         return form.into(form.lifted(x, y, jnp.abs(found.basis) == 2)), found
 
 

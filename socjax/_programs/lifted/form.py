@@ -1,6 +1,7 @@
 """The optimality conditions of a program with two-sided or soft rows."""
 
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ from socjax._linalg.operators import Matrix
 from socjax._numerics import dot, largest, safe_sqrt
 from socjax._programs.equilibration import Equilibrated, Sizing
 from socjax._programs.form import ProgramForm
-from socjax._programs.kkt import KKT
+from socjax._programs.kkt import KKT, Scaled
 from socjax._programs.lifted.layout import Layout, Rows
 from socjax._programs.lifted.matrices import Lifted, Padded
 from socjax._types import Flag, PyTree, Scalar
@@ -141,6 +142,12 @@ class LiftedForm(ProgramForm):
             cost_scale,
         )
 
+    def _posed(self, units: Equilibration, smoothing: Array | None, scaled: Scaled) -> Self:
+        """Only the size of the solution bounds these units elsewhere, and penalties raise it."""
+        form = super()._posed(units, smoothing, scaled)
+        assert form.scales is not None
+        return replace(form, scales=form.scales._replace(unit=jnp.minimum(form.scales.unit, 1)))
+
     def _with_slacks_scaled(self, kkt: KKT, more: Array) -> KKT:
         """The given matrices stay as they are, so that a batch still shares them."""
         if not isinstance(A := kkt.A, Lifted):
@@ -175,16 +182,26 @@ class LiftedForm(ProgramForm):
 
     # In its units.
 
+    def denoised(self, rx: Array, z: Array) -> Array:
+        """Multipliers as large as a penalty cannot take a finer change, so x would."""
+        if not self.layout.soft:
+            return rx
+        pulls = self.data.kkt.A.map(jnp.abs).T @ jnp.abs(z[self.n :])
+        return jnp.where(jnp.abs(rx) > tolerances.rounding(z) / 2 * pulls, rx, 0)
+
+    def dual_regularisation(self, usual: Array, z: Array) -> Array:
+        """It holds a multiplier back, so one that a penalty has made large gets less."""
+        return usual / jnp.maximum(jnp.abs(z[self.n :]), 1) if self.layout.soft else usual
+
     def _least_solution(self, z: Array, Px: Array) -> Scalar:
-        """A row that is violated pulls with its whole penalty, and others must pull back."""
+        """A row that is violated pulls with its whole penalty, and others pull back by levers."""
         size = super()._least_solution(z, Px)
         if not self.layout.soft:
             return size
-        y, violated = (
-            self.multipliers(z[self.n :]),
-            self._violated(self.back(z), self.equilibration.row),
-        )
-        return jnp.maximum(size, largest(violated * self.layout.per_slack(y, y)))
+        y = self.multipliers(z[self.n :])
+        violated = self._violated(self.back(z), self.equilibration.row)
+        pull = largest(violated * self.layout.per_slack(y, y))
+        return jnp.maximum(size, jnp.minimum(largest(y), pull / tolerances.noise(y)))
 
     def _explicit(self, kkt: KKT) -> KKT:
         return kkt.map(lambda M: M.explicit() if isinstance(M, Lifted | Padded) else M)

@@ -8,7 +8,9 @@ from jax import Array
 from socjax._cones.orthant import Diagonal
 from socjax._cones.product import BlockDiagonal, Product
 from socjax._jax.chunks import Chunking
+from socjax._linalg.operators import Patterned
 from socjax._linalg.solver import Solve
+from socjax._numerics import positive_or
 from socjax._programs.kkt import KKT, KKTSolver, KKTSystem
 from socjax._programs.lifted.layout import Layout
 from socjax._programs.lifted.matrices import Lifted, Padded
@@ -40,10 +42,16 @@ class Eliminating(KKTSolver):
         assert isinstance(A, Lifted) and isinstance(P, Padded | None)
         n, signs, h, R = A.core.shape[1], self.layout.signs, H.low_rank()[0], A.copies
         C, soft, effective = A.slacks, self.layout.soft, h
+
+        def on_slacks(y: Array, columns: Patterned = C) -> Array:
+            return columns.T @ jnp.pad(y[: signs.start], (0, self.layout.slacks))
+
         if soft:
-            # A slack and its bound have the block [[primal, c], [c, −H]].
+            # A slack and its bound have the block [[own, c], [c, −H]].
             c = C.data[-self.layout.slacks :]
-            determinant = primal * h[signs] + c * c
+            # Its regularisation is in the units of its row, and not in those of its cost.
+            own = primal * positive_or(on_slacks(jnp.ones_like(h), C.map(jnp.square)), 1)
+            determinant = own * h[signs] + c * c
             give = h[signs] / determinant
             effective = h + C.map(jnp.square) @ give
         merged = 1 / jnp.maximum(R.T.map(jnp.square) @ (1 / effective), jnp.finfo(h.dtype).tiny)
@@ -51,9 +59,6 @@ class Eliminating(KKTSolver):
         inner = self.inner.factor(
             KKTSystem(KKT(P and P.core, A.core), cost_scale, primal, given), exact
         )
-
-        def on_slacks(y: Array) -> Array:
-            return C.T @ jnp.pad(y[: signs.start], (0, len(c)))
 
         def solve(rhs: Array, transpose: bool = False) -> Array:
             of_x, of_t, of_y = jnp.split(rhs, [n, A.shape[1]])
@@ -70,7 +75,7 @@ class Eliminating(KKTSolver):
             # Likewise for a slack that is off its bound, which its row determines.
             miss = (of_y - R @ (A.core @ dx) - C @ dt + h * dy) / effective
             dt += give * on_slacks(miss)
-            bounds = (c * force - primal * of_y[signs]) / determinant
+            bounds = (c * force - own * of_y[signs]) / determinant
             return jnp.concatenate([dx, dt, dy[: signs.start], bounds])
 
         return solve
