@@ -65,8 +65,8 @@ CLASSES = {
         lambda p: sj.QuadraticProgram(EYE, -p, EYE, -1.0, 1.0, penalty=0.5),
         lambda p: p - np.clip(p - in_box(p), -0.5, 0.5),
         2000,
-        4200,
-        6050,
+        4300,
+        6150,
     ),
     "nonlinear program": (
         lambda p: sj.NonlinearConeProgram(
