@@ -125,10 +125,10 @@ def test_integer_variables_are_refused():
         Layer(problem, [], [k])
 
 
-def test_missing_cvxpy_names_the_extra(monkeypatch):
+def test_missing_cvxpy_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     monkeypatch.delitem(sys.modules, "socjax.cvxpy")
-    with pytest.raises(ImportError, match=r"socjax\[cvxpy\]"):
+    with pytest.raises(ImportError, match="pip install cvxpy"):
         importlib.import_module("socjax.cvxpy")
 
 

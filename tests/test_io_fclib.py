@@ -186,7 +186,7 @@ def test_missing_h5py_names_the_extra(tmp_path, monkeypatch):
     path = write(tmp_path, local())
     monkeypatch.setitem(sys.modules, "h5py", None)
     monkeypatch.delitem(sys.modules, "socjax._files.fclib", raising=False)
-    with pytest.raises(ImportError, match=r"socjax\[hdf5\]"):
+    with pytest.raises(ImportError, match="pip install h5py"):
         read(path)
 
 
