@@ -1,5 +1,6 @@
 """socjax inside other people's programs. The strict promotion rules are on in every test."""
 
+import gc
 import subprocess
 import sys
 import threading
@@ -34,7 +35,10 @@ def test_sharded_batches_stay_sharded():
 
 
 @pytest.mark.parametrize("name", PROJECTIONS)
-def test_no_tracer_leaks(name):
+def test_no_tracer_leaks(name, request):
+    # The check collects garbage again and again, so spare it all that earlier tests left.
+    gc.freeze()
+    request.addfinalizer(gc.unfreeze)
     with jax.checking_leaks():
         slopes = jax.grad(lambda p: sj.solve_batch(PROJECTIONS[name](p[None])).x.sum())
         assert_allclose(slopes(np.array([1.0, 3, 4])), [1.2, 0.816, 0.888], atol=1e-7)

@@ -65,15 +65,16 @@ def wide_linear_program(rng, n=30, m=20, equalities=8):
     return -A.T @ y, A, A @ x + s, x
 
 
-def test_ill_conditioned_programs_are_mostly_solved_in_sixty_steps():
+def test_ill_conditioned_programs_are_solved_and_most_of_them_soon():
     rng = np.random.default_rng(0)
     c, A, b, x = map(np.array, zip(*(wide_linear_program(rng) for _ in range(200)), strict=True))
     program = sj.ConeProgram(None, c, A, b, sj.Cones(zero=8, nonneg=42))
-    solution = sj.solve_batch(program, max_steps=60)
+    solution = sj.solve_batch(program)
     solved = np.asarray(solution.success)
     error = np.abs(solution.objective - (c * x).sum(1)) / (np.abs(c) * x).sum(1)
-    assert solved.mean() > 0.92
-    assert error[solved].max() < 1e-6
+    # Iterative refinement belongs to the rescue, which about one in eight of these needs.
+    assert solved.mean() > 0.97 and np.percentile(solution.steps, 85) <= 60
+    assert error[solved].max() < 1e-8
 
 
 def test_the_objectives_gradient_is_given_by_the_solution():
