@@ -149,8 +149,7 @@ class _Newton(Solver):
         return _State(jnp.bool_(False), unknown(x), unknown(x))
 
     def step(self, form: StandardForm, x: Array, state: _State) -> tuple[Array, _State]:
-        springs = form._form
-        assert isinstance(springs, _Springs)
+        springs = _Springs.of(form)
         own, gradient = springs.given, springs.evaluate(x)
         dx = springs.inverse(x, -gradient)
         z, dz = own.stretch(x), -matmul(own.J, dx)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,9 @@ from socjax._jax.pytrees import STATIC
 from socjax._linalg.refine import Regularised, determined_part
 from socjax._linalg.system import Jacobian, NewtonSolver
 from socjax._types import Flag, PyTree, Scalar
+
+if TYPE_CHECKING:
+    from socjax._core.standard import StandardForm
 
 Fields = dict[str, PyTree]
 """Of a `Solution`, by name."""
@@ -55,6 +58,12 @@ class Form(View):
     """F is not smooth, and `soften` rounds it off."""
     often_symmetric: ClassVar[bool] = False
     """The Jacobian is a constant matrix that may well be symmetric and positive definite."""
+
+    @classmethod
+    def of(cls, form: "StandardForm") -> Self:
+        """The form that a solver is given, which must be of this kind."""
+        assert isinstance(form._form, cls)
+        return form._form
 
     @property
     def product(self) -> Product:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,6 @@ from socjax._complementarity.forms.sizes import (
 )
 from socjax._cones.product import Product
 from socjax._core.form import Fields, Start, given, given_or
-from socjax._core.standard import StandardForm
 from socjax._core.view import Equilibration
 from socjax._indexing import take
 from socjax._jax.pytrees import STATIC, register
@@ -54,12 +52,6 @@ class OptimalityForm(FunctionForm):
     order: tuple[int, ...] | None = field(default=None, metadata=STATIC)
 
     has_multipliers = True
-
-    @classmethod
-    def of(cls, form: StandardForm) -> Self:
-        """The problem that a solver is given."""
-        assert isinstance(form._form, cls)
-        return form._form
 
     @property
     def n(self) -> int:

@@ -1,6 +1,5 @@
 """A cone program's optimality conditions, with P and A kept apart."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Self
@@ -13,20 +12,16 @@ from socjax import _tolerances as tolerances
 from socjax._cones.product import Product
 from socjax._core.form import Fields, Form, Start, given_or
 from socjax._core.residual import Residual, Scales, mismatch, weigh
-from socjax._core.standard import StandardForm
 from socjax._core.termination import FEASIBLE, Progress
 from socjax._core.view import Equilibration, Linearisation
 from socjax._jax.chunks import Chunking
 from socjax._jax.opaque import opaque_call
-from socjax._jax.platform import anywhere
 from socjax._jax.pytrees import STATIC, register
-from socjax._linalg import convexity
 from socjax._linalg.cholesky import Cholesky
-from socjax._linalg.krylov import curves_down
 from socjax._linalg.operators import Matrix
 from socjax._linalg.system import Jacobian
 from socjax._numerics import dot, epsilon, largest, positive_or, select
-from socjax._programs import derivative
+from socjax._programs import curvature, derivative
 from socjax._programs.balancing import Balancing
 from socjax._programs.equilibration import Equilibrated, Sizing
 from socjax._programs.kkt import KKT, KKTSolver, Products, Scaled, flattened
@@ -69,12 +64,6 @@ class ProgramForm(Form):
     scales: Scales | None = None
 
     affine = True
-
-    @classmethod
-    def of(cls, form: StandardForm) -> Self:
-        """The program that a solver is given."""
-        assert isinstance(form._form, cls)
-        return form._form
 
     @property
     def n(self) -> int:
@@ -119,37 +108,15 @@ class ProgramForm(Form):
     def is_nonconvex(self) -> Flag:
         if (P := self._hessian) is None or self.convex:
             return False
-        return self._unless_definite(
-            lambda: ~convexity.is_semidefinite(P, self.linear_solver, convexity.PRINTED)
-        )
-
-    def _unless_definite(self, is_faulty: Callable[[], Array]) -> Array:
-        """A test of P that a batch skips if all its members are known to pass."""
-        if self.definite is False:
-            return is_faulty()
-        doubtful = ~jnp.asarray(self.definite)
-        return doubtful & lax.cond(anywhere(doubtful), is_faulty, lambda: jnp.bool_(False))
+        return curvature.is_nonconvex(P, self.definite, self.linear_solver)
 
     def is_saddle(self, x: Array, units: Equilibration) -> Flag:
         """A P that is slightly indefinite must not curve down along the active constraints."""
         if (P := self._hessian) is None or self.convex or P.is_diagonal:
             return False
-        return self._unless_definite(lambda: self._curves_down(P, x, units))
-
-    def _curves_down(self, P: Matrix, x: Array, units: Equilibration) -> Array:
-        A, (col, row, *_), n, own = self.kkt.A, units, self.n, P.shape[0]
-        allowance = convexity.rounding_allowance(P)
-        doubtful = ~convexity.is_semidefinite(P, self.linear_solver, allowance)
-        cones, margins = self.constraints, convexity.margins(P, allowance)
-        active = cones.is_equality | (cones.peak((x / col)[n:]) > tolerances.noise(x))
-        weights = jnp.where(active, row[n:] ** 2 * largest(P.diagonal() * col[:own] ** 2), 0)
-
-        def product(v: Array) -> Array:
-            v = col[:n] * v
-            curvature = jnp.pad(P @ v[:own] + margins * v[:own], (0, n - own))
-            return col[:n] * (curvature + A.T @ (weights * (A @ v)))
-
-        return curves_down(product, self.c, doubtful)
+        return curvature.is_saddle(
+            P, self.definite, self.linear_solver, self.kkt.A, self.constraints, x, units
+        )
 
     def evaluate(self, x: Array) -> Array:
         Px, Aty, Ax = self.kkt.products(x)
@@ -379,9 +346,9 @@ class ProgramForm(Form):
         (kkt, offset, *_), n, z = self.data, self.n, jnp.abs(lax.stop_gradient(x))
         if kkt.P is None or self.smoothing is not None:
             return x - y
-        curvature, kkt, slack = kkt.P.diagonal(), kkt.magnitudes(), lax.stop_gradient(y[n:])
+        diagonal, kkt, slack = kkt.P.diagonal(), kkt.magnitudes(), lax.stop_gradient(y[n:])
         (Px, Aty, Ax), (c, b) = kkt.products(z), jnp.split(jnp.abs(offset), [n])
-        forces = Px + Aty + c + positive_or(curvature * largest(z[:n]), 1)
+        forces = Px + Aty + c + positive_or(diagonal * largest(z[:n]), 1)
         pulls = z[n:] * kkt.A.reduce(jnp.maximum, 1 / forces) > tolerances.noise(x)
         tight = ~self.constraints.is_curved & (slack <= tolerances.kink(x) * (Ax + b))
         return x - y + jnp.pad(jnp.where(pulls & tight, slack + 1, 0), (n, 0))

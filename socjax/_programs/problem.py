@@ -83,7 +83,7 @@ class ConeProgram(Problem):
         penalty = checked_penalty(self.penalty, count, what, dtype)
         return replace(self, P=P, c=c, A=A, b=b, constant=constant, penalty=penalty)
 
-    def _rows(self, dtype: np.dtype) -> tuple[Layout, Rows] | None:
+    def _rows(self) -> tuple[Layout, Rows] | None:
         """Of a checked program that must be lifted."""
         if self.penalty is None:
             return None
@@ -108,7 +108,7 @@ class ConeProgram(Problem):
             factor, definite = cholesky.factored(P.diagonal() if diagonal else P.to_dense())
 
         build: Callable[..., Form] = ProgramForm
-        if (lifting := self._rows(dtype)) is None:
+        if (lifting := self._rows()) is None:
             solver = kkt_solver(linear_solver, kkt, constraints)
         else:
             layout, rows = lifting

@@ -77,7 +77,7 @@ class _TwoSided(Inspected):
 
     lower: Numbers = None
 
-    def _rows(self, dtype: np.dtype) -> tuple[Layout, Rows]:
+    def _rows(self) -> tuple[Layout, Rows]:
         penalty = jnp.full_like(self.b, jnp.inf) if self.penalty is None else self.penalty
         layout = Layout(self.cones, two_sided=True, soft=self.penalty is not None)
         return layout, Rows(self.lower, self.b, penalty)

@@ -14,7 +14,7 @@ from socjax._linalg.operators import Dense
 from socjax._linalg.tableau import Pivoted
 from socjax._numerics import matmul, norm, positive_or
 from socjax._programs.active_set import whitened
-from socjax._programs.lifted.form import LiftedForm
+from socjax._programs.lifted.form import LiftedForm, beyond_rounding
 from socjax._programs.lifted.layout import Rows
 from socjax._types import PyTree
 
@@ -62,8 +62,7 @@ class TwoSidedActiveSet(Pivoting):
         # The slacks at the x that is optimal for the present y.
         F = form.data.cost_scale * (P @ x) + form.data.offset[:n] + A.T @ (weights * y)
         if form.layout.soft:
-            pulls = A.T.map(jnp.abs) @ jnp.abs(weights * y)
-            F = jnp.where(jnp.abs(F) > tolerances.rounding(F) / 2 * pulls, F, 0)
+            F = beyond_rounding(F, A, weights * y)
         gradient = whitened(form, F)
         value = weights * (A @ x) - matmul(gradient, B)
         nearer = jnp.minimum(jnp.abs(rows.upper), jnp.abs(rows.lower))

@@ -60,7 +60,8 @@ class LiftedForm(ProgramForm):
         dual = layout.joined(jnp.where(rows.pinned, y, 0), *sides, *pulls, y, like=y)
         if not layout.soft:
             return jnp.concatenate([x, dual])
-        used, (before, own, after) = layout.in_use(rows), jnp.split(dual, _ends(layout.signs))
+        used = layout.in_use(rows)
+        before, own, after = jnp.split(dual, [layout.signs.start, layout.signs.stop])
         misses = (jnp.where(saturated, miss, 0) for miss in self._misses(self.given.A @ x, rows))
         t = jnp.where(used, layout.per_slack(*misses), 0)
         return jnp.concatenate([x, t, before, jnp.where(used, own, 1), after])
@@ -184,10 +185,7 @@ class LiftedForm(ProgramForm):
 
     def denoised(self, rx: Array, z: Array) -> Array:
         """Multipliers as large as a penalty cannot take a finer change, so x would."""
-        if not self.layout.soft:
-            return rx
-        pulls = self.data.kkt.A.map(jnp.abs).T @ jnp.abs(z[self.n :])
-        return jnp.where(jnp.abs(rx) > tolerances.rounding(z) / 2 * pulls, rx, 0)
+        return beyond_rounding(rx, self.data.kkt.A, z[self.n :]) if self.layout.soft else rx
 
     def dual_regularisation(self, usual: Array, z: Array) -> Array:
         """It holds a multiplier back, so one that a penalty has made large gets less."""
@@ -207,8 +205,10 @@ class LiftedForm(ProgramForm):
         return kkt.map(lambda M: M.explicit() if isinstance(M, Lifted | Padded) else M)
 
 
-def _ends(span: slice) -> list[int]:
-    return [span.start, span.stop]
+def beyond_rounding(rx: Array, A: Matrix, y: Array) -> Array:
+    """rx, with 0 where the rounding of Aᵀy explains it."""
+    pulls = A.map(jnp.abs).T @ jnp.abs(y)
+    return jnp.where(jnp.abs(rx) > tolerances.rounding(rx) / 2 * pulls, rx, 0)
 
 
 def _tail_norms(cones: Cones, v: Array) -> Array:
