@@ -13,13 +13,14 @@ from jax import Array, lax
 from socjax._control import for_range, row
 from socjax._indexing import take
 from socjax._jax import fusion, jaxprs, lanes
-from socjax._jax.jaxprs import Jaxpr
+from socjax._jax.jaxprs import AbstractValue, Jaxpr
 from socjax._jax.lanes import Flags, Interpreter, Values
 from socjax._jax.platform import accelerator_entries
 
 # LLVM unrolls a loop over fewer lanes into scalar code. A batch below the second number is faster
 # one problem at a time.
 _LANES, _WORTH_LANES = 64, 12
+_MOST_SHARING = 48  # entries of a value
 
 
 class Chunking(NamedTuple):
@@ -141,15 +142,27 @@ def _put(a: Array, rows: Array, start: Array) -> Array:
 _Turn = tuple[Values, Array, Array, Array]
 
 
+class _Table(NamedTuple):
+    """Small values share a table, which saves operations. A large one is updated where it is."""
+
+    dtype: np.dtype
+    owner: int | None
+
+    @classmethod
+    def of(cls, number: int, aval: AbstractValue) -> "_Table":
+        dtype = np.dtype("int32") if aval.dtype == bool else aval.dtype
+        return cls(dtype, number if aval.size > _MOST_SHARING else None)
+
+
 class _Queue:
     """Fills the lanes with the next pending problems, so that those which need another run share
-    a chunk. Results wait in one table for each dtype, with a row for each problem."""
+    a chunk. Results wait in tables, with a row for each problem."""
 
     def __init__(self, work: Work, size: int, mapped: Flags, width: int):
         self.work, self.size, self.mapped, self.width = work, size, mapped, width
         self.avals = work.program.out_avals
-        self.stored = [np.dtype("int32") if a.dtype == bool else a.dtype for a in self.avals]
-        self.dtypes = list(dict.fromkeys(self.stored))
+        self.homes = [_Table.of(k, aval) for k, aval in enumerate(self.avals)]
+        self.tables = list(dict.fromkeys(self.homes))
 
     def run(self, operands: Values) -> Values:
         work, count = self.work, len(self.avals)
@@ -197,18 +210,17 @@ class _Queue:
 
     def _packed(self, values: Sequence[Array], axis: int) -> Values:
         """The tables, with each problem's entries along this axis."""
-        parts: dict[np.dtype, Values] = {dtype: [] for dtype in self.dtypes}
-        for a, aval, dtype in zip(values, self.avals, self.stored, strict=True):
+        parts: dict[_Table, Values] = {table: [] for table in self.tables}
+        for a, aval, home in zip(values, self.avals, self.homes, strict=True):
             shape = (len(a), aval.size) if axis else (aval.size, self.width)
-            parts[dtype].append(a.astype(dtype).reshape(shape))
+            parts[home].append(a.astype(home.dtype).reshape(shape))
         return [_joined(own, axis) for own in parts.values()]
 
     def _unpacked(self, tables: Values, axis: int) -> Values:
-        starts, values = dict.fromkeys(self.dtypes, 0), []
-        for aval, dtype in zip(self.avals, self.stored, strict=True):
-            start, starts[dtype] = starts[dtype], starts[dtype] + math.prod(aval.shape)
-            table = tables[self.dtypes.index(dtype)]
-            part = lax.slice_in_dim(table, start, starts[dtype], axis=axis)
+        starts, values = dict.fromkeys(self.tables, 0), []
+        for aval, home in zip(self.avals, self.homes, strict=True):
+            start, starts[home] = starts[home], starts[home] + math.prod(aval.shape)
+            part = lax.slice_in_dim(tables[self.tables.index(home)], start, starts[home], axis=axis)
             shape = (self.size, *aval.shape) if axis else (*aval.shape, self.width)
             values.append(part.reshape(shape).astype(aval.dtype))
         return values
