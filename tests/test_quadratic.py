@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import socjax as sj
+from socjax._programs.lifted.view import GivenRows
 
 INF, FIRST = np.inf, sj.Auto(rescue=False)
 COUNT, N, M = 16, 4, 12
@@ -90,6 +91,44 @@ def test_penalties_of_any_size_in_float32(route):
         truth = [by_hand(*one, min(price, 1e5) * weights) for one in zip(*data, strict=True)]
         assert found.success.all() and found.x.dtype == np.float32
         assert_allclose(found.x, truth, atol=2e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_units_change_no_answer_and_too_few_pivots_are_no_solution(dtype):
+    P, c, A, lower, upper = data = controllers(conflicts=True)
+    penalty = np.where(np.arange(M) < N, INF, np.logspace(-3, 3, M))
+    truth = np.array([by_hand(*one, penalty) for one in zip(*data, strict=True)])
+    rng = np.random.default_rng(2)
+    col, row, cost = (10 ** rng.uniform(-3, 3, (COUNT, size)) for size in (N, M, 1))
+    P, A = (cost * col)[..., None] * P * col[:, None], row[..., None] * A * col[:, None]
+    *data, penalty = map(
+        dtype, (P, cost * col * c, A, row * lower, row * upper, cost / row * penalty)
+    )
+    problem = sj.QuadraticProgram(*data, penalty=penalty)
+    for most in *range(1, 16), 100:
+        found = sj.solve_batch(problem, FIRST, max_steps=most)
+        x, solved = col * np.array(found.x), np.array(found.success)
+        assert_allclose(x[solved], truth[solved], atol=2e-4)
+    assert solved.all()
+
+
+def test_the_given_rows_have_the_residual_and_the_units_of_the_lifted_program():
+    @jax.jit
+    @jax.vmap
+    @jax.numpy_dtype_promotion("standard")
+    def both(data, penalty, z):
+        lifted = sj.standard_form(sj.QuadraticProgram(*data, penalty=penalty))
+        rows = GivenRows.of(lifted._own)
+        z /= rows.own.col
+        own = jnp.r_[rows.residual(z).relative, *rows.units[:2]]
+        return own, jnp.r_[lifted.residual(rows.back(z)), *lifted._reference.units[:2]]
+
+    data, rng = controllers(conflicts=True), np.random.default_rng(3)
+    penalty = np.where(np.arange(M) < N, INF, np.logspace(-4, 6, COUNT)[:, None])
+    found = posed("auto", *data, penalty)
+    for error in 1e-6, 1e-2:
+        x = found.x + error * rng.normal(size=found.x.shape)
+        assert_allclose(*both(data, penalty, np.c_[x, found.y * (1 + 1e-15)]), rtol=1e-3)
 
 
 def test_a_large_penalty_does_not_hide_the_cost_of_a_predictive_controller():

@@ -12,6 +12,7 @@ from socjax._core.form import Form
 from socjax._core.solver import Report, Solver
 from socjax._core.stages import Stage, best, zero
 from socjax._core.standard import StandardForm
+from socjax._core.view import View
 from socjax._jax.chunks import Chunking
 from socjax._linalg import tableau
 from socjax._linalg.tableau import Basis, Pivoted
@@ -60,7 +61,7 @@ class Pivoting(Solver):
     def _unknowns(self, form: Form) -> int:
         return form.cones.size
 
-    def _bounded_part(self, form: Form, x: Array) -> Array:
+    def _bounded_part(self, form: View, x: Array) -> Array:
         """The unknowns that are huge only if pivoting has failed."""
         return x
 
@@ -87,7 +88,7 @@ class Pivoting(Solver):
     def _report(self, state: State) -> Report:
         return Report(state.stalled, jnp.ones((), state.x.dtype), jnp.zeros((), state.x.dtype))
 
-    def _prepared(self, form: Form, x: Array) -> tuple[PyTree, PyTree]:
+    def _prepared(self, form: View, x: Array) -> tuple[PyTree, PyTree]:
         """The state's data, and the first basis."""
         assert isinstance(form, AffineForm)
         M = form.scaled_matrix
@@ -95,8 +96,9 @@ class Pivoting(Solver):
         basis = Basis.guess(form.product.is_equality | (x > 0))
         return (M.scaled(weights, weights).to_dense(), weights), basis
 
-    def _pivoted(self, form: Form, state: State, most: Array) -> tuple[Array, Pivoted]:
+    def _pivoted(self, form: View, state: State, most: Array) -> tuple[Array, Pivoted]:
         """The next x, which is not finite if there is none."""
+        assert isinstance(form, AffineForm)
         (G, weights), free = state.data, form.product.is_equality
         y, s = state.x / weights, weights * form(state.x)
         terms = jnp.abs(s) + largest(jnp.where(free, s, jnp.minimum(s, 0)))

@@ -15,7 +15,7 @@ from socjax._contact.law import Law, Rows
 from socjax._contact.linear_solvers import ContactSolver, ContactSystem, Delassus
 from socjax._contact.response import linearise
 from socjax._core.residual import Residual, Scales, weigh
-from socjax._core.view import Equilibration, Linearisation, View
+from socjax._core.view import Equilibration, FixedPoint, Linearisation
 from socjax._jax.pytrees import STATIC, register
 from socjax._linalg.refine import Regularised, determined_part
 from socjax._numerics import epsilon, largest, norm, positive_or
@@ -34,7 +34,7 @@ class Contacts(NamedTuple):
 
 @register
 @dataclass(frozen=True, eq=False)
-class Impulses(View):
+class Impulses(FixedPoint):
     """Find r = P(r − u), in units in which W's diagonal and the largest load are about 1."""
 
     given: Contacts  # in the problem's own units

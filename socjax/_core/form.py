@@ -14,7 +14,7 @@ from socjax._cones.cones import Cones
 from socjax._cones.product import Product
 from socjax._core.root import root
 from socjax._core.termination import Progress
-from socjax._core.view import Equilibration, Linearisation, View
+from socjax._core.view import Equilibration, FixedPoint, Linearisation, View
 from socjax._jax.chunks import Chunking
 from socjax._jax.pytrees import STATIC
 from socjax._linalg.refine import Regularised, determined_part
@@ -36,7 +36,7 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Form(View):
+class Form(FixedPoint):
     """Find x ∈ K with F(x) ∈ K* and x∘F(x) = smoothing²·e. A form is an immutable pytree.
 
     A problem builds it in its own units, and `equilibrated` and `using` turn that one into others.

@@ -44,10 +44,14 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, cones: Product, offset: Array, unit: Array) -> "Scales":
         offset, unit = cones.peaks(offset), cones.peaks(unit)
-        # No loose bound and no large block can raise the smallest entry. But real data holds the
-        # rounding errors of whatever computed it, which are no entries.
-        significant = offset > tolerances.null_size(offset) * jnp.minimum(unit, 1)
-        return cls(offset, unit, jnp.where(significant, offset, 1).min(initial=1))
+        return cls(offset, unit, floor_of(offset, unit))
+
+
+def floor_of(offset: Array, unit: Array) -> Array:
+    """The smallest entry, which no loose bound and no large block can raise. Real data holds the
+    rounding errors of whatever computed it, which are no entries."""
+    significant = offset > tolerances.null_size(offset) * jnp.minimum(unit, 1)
+    return jnp.where(significant, offset, 1).min(initial=1)
 
 
 def mismatch(cones: Product, x: Array, y: Array, mu: Scalar | None) -> tuple[Array, Mismatch]:

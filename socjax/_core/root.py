@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from socjax._core.view import View
+from socjax._core.view import FixedPoint
 from socjax._jax.chunks import Chunking
 from socjax._jax.opaque import opaque_call
 from socjax._numerics import finite_or
@@ -18,7 +18,7 @@ Pair = tuple[Array, Array]
 
 def root(
     evaluate: Callable[[PyTree, Array], Array],
-    view: Callable[[PyTree], View],
+    view: Callable[[PyTree], FixedPoint],
     data: PyTree,
     x: Array,
     chunking: Chunking,
@@ -59,12 +59,12 @@ def _rows(first: Array, second: Array) -> Array:
     return jnp.pad(first[None], ((0, 1), (0, 0))) + jnp.pad(second[None], ((1, 0), (0, 0)))
 
 
-def _forward(view: View, x: Array, natural: Array, de: Array) -> Pair:
+def _forward(view: FixedPoint, x: Array, natural: Array, de: Array) -> Pair:
     inverse, slope = view.linearise(view.into(x))
     return view.back(inverse(natural - slope(view.scale(de)))), de
 
 
-def _backward(view: View, x: Array, of_x: Array, of_e: Array) -> Pair:
+def _backward(view: FixedPoint, x: Array, of_x: Array, of_e: Array) -> Pair:
     def transposed(fn: Linear, v: Array) -> Array:
         return jax.linear_transpose(fn, x)(v)[0]
 

@@ -37,7 +37,7 @@ class Linearisation(NamedTuple):
 
 
 class View(ABC):
-    """Find x = P(x − F(x)). Calling a view evaluates F."""
+    """What the driver needs: a change of units and a residual. Calling a view evaluates F."""
 
     units: Equilibration | None  # None for the problem's own
 
@@ -68,6 +68,17 @@ class View(ABC):
     def __call__(self, x: Array) -> Array: ...
 
     @abstractmethod
+    def residual(self, x: Array) -> Residual: ...
+
+    def may_fall(self, x: Array) -> Flag:
+        """Whether what the residual excuses at x as rounding could hide a falling ray."""
+        return False
+
+
+class FixedPoint(View):
+    """Find x = P(x − F(x)). That is what a derivative needs."""
+
+    @abstractmethod
     def evaluate(self, x: Array) -> Array:
         """F in the problem's own units."""
 
@@ -79,16 +90,9 @@ class View(ABC):
     def project(self, z: Array) -> Array:
         """P, with derivatives of any order."""
 
-    def may_fall(self, x: Array) -> Flag:
-        """Whether what the residual excuses at x as rounding could hide a falling ray."""
-        return False
-
     def argument(self, x: Array, y: Array) -> Array:
         """What P takes at a solution x with y = F(x), or a point where it has the same slope."""
         return x - y
-
-    @abstractmethod
-    def residual(self, x: Array) -> Residual: ...
 
     @abstractmethod
     def linearise(self, x: Array) -> Linearisation: ...

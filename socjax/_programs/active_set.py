@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from socjax._complementarity.pivoting import Pivoting, State
-from socjax._core.form import Form
+from socjax._core.view import Equilibration, View
 from socjax._linalg import tableau
+from socjax._linalg.cholesky import Cholesky
 from socjax._linalg.tableau import Basis, Pivoted
 from socjax._numerics import matmul, norm, positive_or
 from socjax._programs.form import ProgramForm
@@ -22,32 +23,32 @@ from socjax._types import PyTree
 class ActiveSet(Pivoting):
     _structured = True
 
-    def _prepared(self, form: Form, x: Array) -> tuple[PyTree, PyTree]:
+    def _prepared(self, form: View, x: Array) -> tuple[PyTree, PyTree]:
         assert isinstance(form, ProgramForm)
-        B = whitened(form, form.data.kkt.A.to_dense().T)
+        B = whitened(form.cholesky, form.equilibration, form.data.kkt.A.to_dense().T)
         weights = lax.rsqrt(positive_or((B * B).sum(0), 1))
         return (B * weights, weights), Basis.guess(form.constraints.is_equality | (x[form.n :] > 0))
 
-    def _pivoted(self, form: Form, state: State, most: Array) -> tuple[Array, Pivoted]:
+    def _pivoted(self, form: View, state: State, most: Array) -> tuple[Array, Pivoted]:
         assert isinstance(form, ProgramForm)
         (B, weights), z, n, free = state.data, state.x, form.n, form.constraints.is_equality
+        L, units = form.cholesky, form.equilibration
 
         # The slack at the x that is optimal for the present y, and the size of its terms.
         F, y = form(z), z[n:] / weights
-        gradient = whitened(form, F[:n])
+        gradient = whitened(L, units, F[:n])
         s = weights * F[n:] + matmul(gradient, B)
         terms = jnp.abs(weights * form.data.offset[n:]) + norm(gradient)
 
         found = tableau.pivoted(lambda: matmul(B.T, B), y, s, state.basis, terms, most, free)
-        dx = whitened(form, gradient + matmul(B, found.change), transpose=True)
+        dx = whitened(L, units, gradient + matmul(B, found.change), transpose=True)
         return jnp.concatenate(
             [jnp.where(form.definite, z[:n] - dx, jnp.nan), weights * (y + found.change)]
         ), found
 
 
-def whitened(program: ProgramForm, v: Array, transpose: bool = False) -> Array:
+def whitened(L: Cholesky | None, units: Equilibration, v: Array, transpose: bool = False) -> Array:
     """L⁻¹·v or L⁻ᵀ·v. A change of units only scales the rows of L."""
-    (col, row, *_), L, n = program.equilibration, program.cholesky, len(v)
     assert L is not None
-    scale = lax.rsqrt(col[:n] * row[:n])
+    scale = lax.rsqrt(units.col[: len(v)] * units.row[: len(v)])
     return scale * L.backward(v) if transpose else L.forward((v.T * scale).T)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from socjax import _tolerances as tolerances
 from socjax._cones.product import Product
 from socjax._core.form import Fields, Form, Start, given_or
-from socjax._core.residual import Residual, Scales, mismatch, weigh
+from socjax._core.residual import Residual, Scales, mismatch
 from socjax._core.termination import FEASIBLE, Progress
 from socjax._core.view import Equilibration, Linearisation
 from socjax._jax.chunks import Chunking
@@ -21,13 +21,12 @@ from socjax._linalg.cholesky import Cholesky
 from socjax._linalg.operators import Matrix
 from socjax._linalg.system import Jacobian
 from socjax._numerics import dot, epsilon, largest, positive_or, select
-from socjax._programs import curvature, derivative
+from socjax._programs import curvature, derivative, residual
 from socjax._programs.balancing import Balancing
 from socjax._programs.equilibration import Equilibrated, Sizing
-from socjax._programs.kkt import KKT, KKTSolver, Products, Scaled, flattened
+from socjax._programs.kkt import KKT, KKTSolver, Scaled, flattened
 from socjax._types import Flag, Scalar
 
-_MOST_NOISE = 0.01  # of the objective
 # A point this rough still tells the sizes of its entries. A worse one may have run away.
 _ROUGH = 0.1
 
@@ -210,16 +209,16 @@ class ProgramForm(Form):
         )
 
     def revised(self, progress: Progress) -> tuple[Array, Equilibration] | None:
-        (x, residual, _), units, (status, ray) = progress.best, progress.units, progress.proof
+        (x, error, _), units, (status, ray) = progress.best, progress.units, progress.proof
         if units.is_final:
             return None
         again, before = jnp.bool_(False), units.balancing
         if before is not None:
             better = self._moved(x, units)
-            again = (residual < _ROUGH) & better.balancing.is_far_from(before)
+            again = (error < _ROUGH) & better.balancing.is_far_from(before)
             if units.tight is not None:
                 # Until the tight cones are known, a multiplier may be running away.
-                solved = residual <= tolerances.DEFAULT_TOL[self.dtype]
+                solved = error <= tolerances.DEFAULT_TOL[self.dtype]
                 again &= solved | (status == FEASIBLE) | ~before.plain_units.any()
             units = select(again, better, units)
         if units.tight is not None:
@@ -286,58 +285,29 @@ class ProgramForm(Form):
         return usual
 
     def _least_solution(self, z: Array, Px: Array) -> Scalar:
-        """A lower bound on the size of the solution, if z is near it."""
-        return 0.0 if self.kkt.P is None else self.data.cost_scale * largest(Px)
+        return residual.least_size(self.data, Px)
 
     def least_size(self) -> Scalar:
         assert self.scales is not None
         return self.scales.floor
 
     def residual(self, x: Array) -> Residual:
-        assert self.scales is not None and self.units is not None
-        data, cones, scales = self.data, self.product, self.scales
-        products, sizes = data.kkt.products(x), data.kkt.magnitudes().products(jnp.abs(x))
-        y = data.linear(x, products) + data.offset
-        terms = data.linear(jnp.abs(x), self._excused(x, products, sizes))
-        natural, found = mismatch(cones, x, y, None if self.smoothing is None else self.target)
-        # The error of a cone that is clearly slack is its multiplier, which has units of its own.
-        slack = ~found.active & (cones.peaks(y) > tolerances.noise(y))
-        unit = jnp.where(
-            slack, jnp.minimum(scales.unit, 1 / cones.peaks(self.units.col)), scales.unit
-        )
+        assert self.scales is not None
+        data, cones, products = self.data, self.product, self.data.kkt.products(x)
+        F = data.linear(x, products) + data.offset
+        terms = cones.peaks(residual.terms(data, x, products))
+        natural, found = mismatch(cones, x, F, None if self.smoothing is None else self.target)
+        slack, col = cones.peaks(F), cones.peaks(self.equilibration.col)
+        scales = residual.in_units_of_multipliers(self.scales, found, slack, col)
         size = self._least_solution(x, products.Px)
-        errors = weigh(scales._replace(unit=unit), found, cones.peaks(terms), size)
-        residual = Residual.of(*errors, natural, y)
-        # The relative error is the better guide, except near 1, which it is even at x = 0.
-        score = jnp.where(residual.relative < 0.5, residual.relative, 1 + residual.absolute)
-        return residual._replace(score=score)
-
-    def _excused(self, z: Array, products: Products, sizes: Products) -> Products:
-        """The terms whose rounding is allowed for. Along a flat direction of P, an x that runs away
-        would earn any allowance. Its rounding then shows beside the objective."""
-        if self._may_cancel:
-            noisy = self._is_noisy(z[: self.n], products.Px, sizes.Px, _MOST_NOISE)
-            sizes = sizes._replace(Px=jnp.where(noisy, 0, sizes.Px))
-        return sizes._replace(Ax=-sizes.Ax)
-
-    @property
-    def _may_cancel(self) -> bool:
-        return self.kkt.P is not None and not self.kkt.P.is_diagonal
-
-    def _is_noisy(self, x: Array, Px: Array, sizes: Array, share: float) -> Array:
-        """Whether the rounding of xᵀPx is above this share of the objective."""
-        c, near = self.data.offset[: self.n], jnp.minimum(jnp.abs(x), 1)
-        rounding = tolerances.rounding(x) * self.data.cost_scale * sizes
-        terms = jnp.stack([jnp.abs(x) * rounding, c * x, near * jnp.abs(c), x * Px])
-        noise, linear, least, square = terms.sum(1)
-        return noise > share * (jnp.abs(linear) + least + self.data.cost_scale * square)
+        return residual.weighed(scales, found, terms, size, natural, F)
 
     def may_fall(self, x: Array) -> Flag:
-        if not self._may_cancel or self.regular:
+        if self.regular or not residual.may_cancel(P := self.data.kkt.P):
             return False
-        P, x, share = self.data.kkt.P, x[: self.n], 10 * tolerances.DEFAULT_TOL[self.dtype]
         assert P is not None
-        noisy = self._is_noisy(x, P @ x, P.map(jnp.abs) @ jnp.abs(x), share)
+        x, share = x[: self.n], 10 * tolerances.DEFAULT_TOL[self.dtype]
+        noisy = residual.is_noisy(self.data, x, P @ x, P.map(jnp.abs) @ jnp.abs(x), share)
         return noisy & ~jnp.asarray(self.definite)
 
     def argument(self, x: Array, y: Array) -> Array:

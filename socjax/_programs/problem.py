@@ -112,7 +112,7 @@ class ConeProgram(Problem):
             solver = kkt_solver(linear_solver, kkt, constraints)
         else:
             layout, rows = lifting
-            build = partial(LiftedForm, layout=layout, given=given, asked=rows)
+            build = partial(LiftedForm, layout=layout, given=given, given_c=c, asked=rows)
             kkt, c, b, solver = lifted(layout, kkt, c, rows, linear_solver)
             cones = layout.cones
         cones = cones._with_variables(len(c))

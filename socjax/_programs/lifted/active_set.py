@@ -8,14 +8,14 @@ from jax import Array, lax
 from socjax import _tolerances as tolerances
 from socjax._complementarity.pivoting import Pivoting, State
 from socjax._core.form import Form
-from socjax._indexing import take
+from socjax._core.view import Equilibration, View
 from socjax._linalg import staircase
-from socjax._linalg.operators import Dense
 from socjax._linalg.tableau import Pivoted
 from socjax._numerics import matmul, norm, positive_or
 from socjax._programs.active_set import whitened
-from socjax._programs.lifted.form import LiftedForm, beyond_rounding
-from socjax._programs.lifted.layout import Rows
+from socjax._programs.lifted.form import LiftedForm
+from socjax._programs.lifted.penalties import beyond_rounding
+from socjax._programs.lifted.view import GivenRows
 from socjax._types import PyTree
 
 
@@ -28,55 +28,51 @@ class TwoSidedActiveSet(Pivoting):
         """The rounding of large penalties could hide a change of the data."""
         return False
 
+    def _reference(
+        self, form: Form, x: Array, smoothing: Array | None, last: Equilibration
+    ) -> View:
+        assert isinstance(form, LiftedForm)
+        return GivenRows.of(form)
+
     def _unknowns(self, form: Form) -> int:
         assert isinstance(form, LiftedForm)
         return sum(form.given.A.shape)
 
-    def _bounded_part(self, form: Form, x: Array) -> Array:
-        assert isinstance(form, LiftedForm)
-        return x[: form.variables]
+    def _bounded_part(self, form: View, x: Array) -> Array:
+        assert isinstance(form, GivenRows)
+        return x[: form.whole.variables]
 
-    def _prepared(self, form: Form, x: Array) -> tuple[PyTree, PyTree]:
-        assert isinstance(form, LiftedForm)
-        (col, row, *_), (lower, upper, penalty) = form.equilibration, form.rows
-        B = whitened(form, _core(form.data.kkt.A).to_dense().T)
+    def _prepared(self, form: View, x: Array) -> tuple[PyTree, PyTree]:
+        assert isinstance(form, GivenRows)
+        (lower, upper, penalty), y = form.rows, x[form.whole.variables :]
+        B = whitened(form.whole.cholesky, form.own, form.data.kkt.A.to_dense().T)
         weights = lax.rsqrt(positive_or((B * B).sum(0), 1))
-        of_y, of_s = (take(v[form.n :], form.layout.homes) * weights for v in (col, row))
-        rows = Rows(of_s * lower, of_s * upper, penalty / of_y)
-        y = form.multipliers(x[form.n :]) / weights
         side = jnp.where(y > 0, upper < jnp.inf, -1.0 * ((y < 0) & (lower > -jnp.inf)))
         # A large penalty is found anew, by moves that leave its rounding out of x.
-        beyond = jnp.where(rows.penalty * tolerances.noise(y) < 1, 2, 0)
-        regime = side * jnp.where(jnp.abs(y) >= (1 - tolerances.noise(y)) * rows.penalty, beyond, 1)
-        regime = jnp.where(form.rows.pinned & (penalty == jnp.inf), 1, regime)
-        return (B * weights, weights, rows), regime.astype(x.dtype)
+        beyond = jnp.where(penalty * tolerances.noise(y) < weights, 2, 0)
+        regime = side * jnp.where(jnp.abs(y) >= (1 - tolerances.noise(y)) * penalty, beyond, 1)
+        regime = jnp.where(form.whole.rows.pinned & (penalty == jnp.inf), 1, regime)
+        return (B * weights, weights), regime.astype(x.dtype)
 
-    def _pivoted(self, form: Form, state: State, most: Array) -> tuple[Array, Pivoted]:
-        assert isinstance(form, LiftedForm)
-        (B, weights, rows), regime, n = state.data, state.basis, form.variables
-        (P, A), x = form.data.kkt.map(_core), state.x[:n]
-        assert P is not None
-        y = form.multipliers(state.x[form.n :]) / weights
-        y = jnp.where(staircase.is_active(regime), y, staircase.level(regime, rows.penalty))
+    def _pivoted(self, form: View, state: State, most: Array) -> tuple[Array, Pivoted]:
+        assert isinstance(form, GivenRows)
+        (B, weights), regime, whole = state.data, state.basis, form.whole
+        (x, y), (lower, upper, penalty) = jnp.split(state.x, [whole.variables]), form.rows
+        y = jnp.where(staircase.is_active(regime), y, staircase.level(regime, penalty))
 
         # The slacks at the x that is optimal for the present y.
-        F = form.data.cost_scale * (P @ x) + form.data.offset[:n] + A.T @ (weights * y)
-        if form.layout.soft:
-            F = beyond_rounding(F, A, weights * y)
-        gradient = whitened(form, F)
-        value = weights * (A @ x) - matmul(gradient, B)
-        nearer = jnp.minimum(jnp.abs(rows.upper), jnp.abs(rows.lower))
+        dual, minus_Ax = jnp.split(form(jnp.r_[x, y]), [len(x)])
+        if whole.layout.soft:
+            dual = beyond_rounding(dual, form.data.kkt.A, y)
+        gradient = whitened(whole.cholesky, form.own, dual)
+        value = -weights * minus_Ax - matmul(gradient, B)
+        nearer = weights * jnp.minimum(jnp.abs(upper), jnp.abs(lower))
         terms = jnp.where(nearer < jnp.inf, nearer, 0) + norm(gradient) + jnp.abs(value)
-        slacks = rows.upper - value, value - rows.lower
-        start = staircase.Stairs(y, *slacks, rows.penalty, form.rows.pinned, terms)
+        slacks = weights * upper - value, value - weights * lower
+        start = staircase.Stairs(y / weights, *slacks, penalty / weights, whole.rows.pinned, terms)
 
         y, found = staircase.pivoted(lambda: matmul(B.T, B), start, regime, most)
-        x -= whitened(form, gradient + matmul(B, found.change), transpose=True)
-        col = form.equilibration.col
-        x = jnp.where(form.definite, col[:n] * x, jnp.nan)
-        y = weights * y * take(col[form.n :], form.layout.homes)
-        return form.into(form.lifted(x, y, jnp.abs(found.basis) == 2)), found
-
-
-def _core(matrix: PyTree) -> Dense:
-    return matrix.core
+        x -= whitened(whole.cholesky, form.own, gradient + matmul(B, found.change), transpose=True)
+        level = staircase.level(found.basis, penalty)
+        y = jnp.where(staircase.is_active(found.basis), weights * y, level)
+        return jnp.r_[jnp.where(whole.definite, x, jnp.nan), y], found

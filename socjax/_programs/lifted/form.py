@@ -19,6 +19,7 @@ from socjax._numerics import dot, largest, safe_sqrt
 from socjax._programs.equilibration import Equilibrated, Sizing
 from socjax._programs.form import ProgramForm
 from socjax._programs.kkt import KKT, Scaled
+from socjax._programs.lifted import penalties
 from socjax._programs.lifted.layout import Layout, Rows
 from socjax._programs.lifted.matrices import Lifted, Padded
 from socjax._types import Flag, PyTree, Scalar
@@ -31,6 +32,7 @@ class LiftedForm(ProgramForm):
 
     layout: Layout = field(metadata=STATIC)
     given: KKT
+    given_c: Array
     asked: Rows
 
     @property
@@ -40,6 +42,13 @@ class LiftedForm(ProgramForm):
     @property
     def variables(self) -> int:
         return self.n - self.layout.slacks
+
+    @property
+    def given_stored(self) -> KKT:
+        """`given`, as the KKT solver keeps it. The rows must be linear."""
+        P, A = self.kkt
+        assert isinstance(P, Padded | None) and isinstance(A, Lifted)
+        return KKT(P and P.core, A.core)
 
     @property
     def _hessian(self) -> Matrix | None:
@@ -76,6 +85,9 @@ class LiftedForm(ProgramForm):
             over += _tail_norms(self.layout.given, over)
         return jnp.maximum(over, 0), jnp.maximum(rows.lower - Ax, 0)
 
+    def unlifted(self, z: Array) -> Array:
+        return jnp.concatenate([z[: self.variables], self.multipliers(z[self.n :])])
+
     def multipliers(self, y: Array) -> Array:
         """Of the given rows."""
         return self.layout.copies(self.rows).T @ jnp.where(self._absent, 0, y)
@@ -100,10 +112,10 @@ class LiftedForm(ProgramForm):
         return fields | {"objective": self.sense * cost + self.constant}
 
     def shown(self, x: Array) -> PyTree:
-        return self.certificate(x)
+        return self.unlifted(x)
 
     def certificate(self, ray: Array) -> Array:
-        return jnp.concatenate([ray[: self.variables], self.multipliers(ray[self.n :])])
+        return self.unlifted(ray)
 
     # Changes of units.
 
@@ -115,7 +127,7 @@ class LiftedForm(ProgramForm):
         layout, cones = self.layout, Product.of(0, A.core.shape[0], ())
         own = Equilibrated.of(KKT(P and P.core, A.core), cones)
         col, row = jnp.split(own.factors, [self.variables])
-        factors = jnp.r_[col, layout.per_slack(1 / row, 1 / row), take(row, layout.sources)]
+        factors = jnp.r_[col, layout.per_slack(1 / row, 1 / row), layout.copied(row)]
         matrices: list[PyTree] = [P and replace(P, core=own.kkt.P), replace(A, core=own.kkt.A)]
         return Equilibrated(KKT(matrices[0], matrices[1].ready()), factors, own.curvature)
 
@@ -135,13 +147,26 @@ class LiftedForm(ProgramForm):
             of_x = jnp.arange(len(x)) < self.n
             col, row = jnp.where(of_x, col, col * more), jnp.where(of_x, row / more, row)
             prices, cost_scale = prices / more, cost_scale / more
-        shrink = 1 / jnp.where(used, jnp.maximum(prices, 1), prices)
-        more = self._of_slacks(jnp.where(self._violated(x, row), 1, shrink))
+        more = self._of_slacks(jnp.where(self._violated(x, row), 1, self._by_cost(prices)))
         return (
             self._with_slacks_scaled(kkt, more),
             Equilibration(col * more, row * more),
             cost_scale,
         )
+
+    def lifted_units(self, given: Equilibration) -> Equilibration:
+        """From those of x and the given rows, while no slack is known to be in use."""
+        layout, n = self.layout, self.variables
+        (of_x, of_y), (of_dual, of_s) = (jnp.split(v, [n]) for v in given[:2])
+        col = jnp.r_[of_x, layout.per_slack(1 / of_s, 1 / of_s), layout.copied(of_y)]
+        row = jnp.r_[of_dual, layout.per_slack(1 / of_y, 1 / of_y), layout.copied(of_s)]
+        if not layout.soft:
+            return Equilibration(col, row)
+        more = self._of_slacks(self._by_cost(row[n : self.n] * layout.prices(self.rows)))
+        return Equilibration(col * more, row * more)
+
+    def _by_cost(self, prices: Array) -> Array:
+        return 1 / jnp.where(self.layout.in_use(self.rows), jnp.maximum(prices, 1), prices)
 
     def _posed(self, units: Equilibration, smoothing: Array | None, scaled: Scaled) -> Self:
         """Only the size of the solution bounds these units elsewhere, and penalties raise it."""
@@ -185,30 +210,24 @@ class LiftedForm(ProgramForm):
 
     def denoised(self, rx: Array, z: Array) -> Array:
         """Multipliers as large as a penalty cannot take a finer change, so x would."""
-        return beyond_rounding(rx, self.data.kkt.A, z[self.n :]) if self.layout.soft else rx
+        if not self.layout.soft:
+            return rx
+        return penalties.beyond_rounding(rx, self.data.kkt.A, z[self.n :])
 
     def dual_regularisation(self, usual: Array, z: Array) -> Array:
         """It holds a multiplier back, so one that a penalty has made large gets less."""
         return usual / jnp.maximum(jnp.abs(z[self.n :]), 1) if self.layout.soft else usual
 
     def _least_solution(self, z: Array, Px: Array) -> Scalar:
-        """A row that is violated pulls with its whole penalty, and others pull back by levers."""
         size = super()._least_solution(z, Px)
         if not self.layout.soft:
             return size
         y = self.multipliers(z[self.n :])
         violated = self._violated(self.back(z), self.equilibration.row)
-        pull = largest(violated * self.layout.per_slack(y, y))
-        return jnp.maximum(size, jnp.minimum(largest(y), pull / tolerances.noise(y)))
+        return jnp.maximum(size, penalties.least_size(y, violated * self.layout.per_slack(y, y)))
 
     def _explicit(self, kkt: KKT) -> KKT:
         return kkt.map(lambda M: M.explicit() if isinstance(M, Lifted | Padded) else M)
-
-
-def beyond_rounding(rx: Array, A: Matrix, y: Array) -> Array:
-    """rx, with 0 where the rounding of Aᵀy explains it."""
-    pulls = A.map(jnp.abs).T @ jnp.abs(y)
-    return jnp.where(jnp.abs(rx) > tolerances.rounding(rx) / 2 * pulls, rx, 0)
 
 
 def _tail_norms(cones: Cones, v: Array) -> Array:

@@ -116,6 +116,10 @@ class Layout:
         pairs = zip(values, self._parts, strict=True)
         return jnp.concatenate([_of(jnp.broadcast_to(v, like.shape), rows) for v, rows in pairs])
 
+    def copied(self, values: Array) -> Array:
+        """For each row, the value of its given row."""
+        return self.joined(*[values] * len(self._parts), like=values)
+
     def copies(self, rows: Rows) -> Patterned:
         weights = self.joined(rows.pinned, 1.0, -1.0, 0.0, 0.0, 1.0, like=rows.upper)
         kept = jnp.concatenate([weights[: self.signs.start], weights[self.signs.stop :]])
