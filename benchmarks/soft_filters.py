@@ -1,4 +1,4 @@
-"""Safety filters with soft barriers, beside the same with hard ones and beside DAQP and qpax."""
+"""Controllers with soft rows, beside the same with hard ones and beside DAQP and qpax."""
 
 import argparse
 from functools import partial
@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import qpax
-from measures import best_seconds, describe_machine, pin_to_one_core, seconds
+import scipy.sparse as sp
+from measures import describe_machine, pin_to_one_core, seconds
 
 import socjax as sj
 
@@ -64,10 +65,49 @@ def by_qpax(data):
     return partial(jax.jit(jax.vmap(one)), *data)
 
 
-def report(name, run, count, truth=None):
-    first, time = seconds(run), best_seconds(run, 15)
-    agrees = "" if truth is None else f"  agrees in {np.mean(abs(run() - truth).max(1) < 1e-3):.1%}"
-    print(f"  {name:28}{1e6 * time / count:8.2f} µs  first answer {first - time:4.1f} s{agrees}")
+def predictive(penalty, start, horizon=30, dt=0.1):
+    """A cart with a hard limit on its force, and soft ones on its position and speed."""
+    eye, last, rest = sp.eye_array(horizon), sp.eye_array(horizon, k=-1), jnp.zeros(horizon - 1)
+    motion = sp.block_array([[eye - last, -dt * last, None], [None, eye - last, -dt * eye]])
+    P, A = (
+        sp.diags_array(np.repeat([1, 0.1, 0.1], horizon)),
+        sp.vstack([motion, sp.eye(3 * horizon)]),
+    )
+    first = jnp.r_[start[0] + dt * start[1], rest, start[1], rest]
+    bounds = (jnp.r_[first, sign * np.repeat([3.0, 1, 1], horizon)] for sign in (-1, 1))
+    prices = penalty and np.repeat([np.inf, np.inf, penalty, penalty, np.inf], horizon)
+    return sj.QuadraticProgram(P, np.zeros(3 * horizon), A, *bounds, penalty=prices)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def by_socjax(pose, penalty, *data):
+    found = jax.vmap(lambda *one: sj.solve(pose(penalty, *one)))(*data)
+    return jnp.where(found.success[:, None], found.x, jnp.nan)
+
+
+def race(title, runs, count):
+    """The solvers take turns, so that a slow spell of the machine spoils no ratio."""
+    print(title)
+    first = {name: seconds(run) for name, run in runs.items()}
+    times = np.min([[seconds(run) for run in runs.values()] for _ in range(30)], 0)
+    truth = next(iter(runs.values()))()
+    for (name, run), time in zip(runs.items(), times, strict=True):
+        agrees = np.mean(abs(run() - truth).max(1) < 1e-3)
+        print(
+            f"  {name:26}{1e6 * time / count:8.2f} µs  first answer {first[name] - time:4.1f} s"
+            f"  agrees in {agrees:.1%}"
+        )
+
+
+def ours(poses, penalties, *data):
+    data = jax.device_put(data)
+    return {
+        f"socjax {pose.__name__} {'soft' if penalty else 'hard'}": partial(
+            by_socjax, pose, penalty, *data
+        )
+        for pose in poses
+        for penalty in penalties
+    }
 
 
 def main():
@@ -78,21 +118,13 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print(describe_machine())
 
-    @partial(jax.jit, static_argnums=(0, 1))
-    def ours(pose, penalty, *data):
-        found = jax.vmap(lambda *one: sj.solve(pose(penalty, *one)))(*data)
-        return jnp.where(found.success[:, None], found.x, jnp.nan)
-
-    for conflicts in 0, 0.25:
-        print(f"{conflicts:.0%} of the problems with barriers that conflict")
-        data, truth = filters(count, conflicts), None
-        for pose in two_sided, one_sided:
-            for penalty in [PENALTY] if conflicts else [PENALTY, None]:
-                run = partial(ours, pose, penalty, *data)
-                report(f"socjax {pose.__name__} {'soft' if penalty else 'hard'}", run, count, truth)
-                truth = run() if truth is None else truth
-        report("DAQP", by_daqp(data), count, truth)
-        report("qpax", by_qpax(data), count, truth)
+    for conflicts, penalties in (0, [PENALTY, None]), (0.25, [PENALTY]):
+        data = filters(count, conflicts)
+        runs = ours([two_sided, one_sided], penalties, *data)
+        runs |= {"DAQP": by_daqp(data), "qpax": by_qpax(data)}
+        race(f"filters, {conflicts:.0%} with barriers that conflict", runs, count)
+    starts = np.random.default_rng(0).uniform(-1, 1, (max(count // 8, 1), 2)) * [2, 0.9]
+    race("predictive control", ours([predictive], [PENALTY, None], starts), len(starts))
 
 
 if __name__ == "__main__":
