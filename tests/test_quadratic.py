@@ -241,6 +241,29 @@ def test_a_cone_program_with_penalties_and_their_slopes(soc):
     assert_allclose(found.x - c + A.T @ found.y, 0, atol=1e-8)
 
 
+@pytest.mark.parametrize("soc", [(), (3, 2)])
+def test_penalties_that_are_constants_of_a_jit_give_the_same_from_fewer_slacks(soc):
+    rng = np.random.default_rng(1)
+    cones = sj.Cones(zero=3, nonneg=3, soc=soc)
+    A, b, c = rng.normal(size=(cones.size, N)), rng.normal(size=cones.size), rng.normal(size=N)
+    penalty = np.array([1, INF, 2, 0.5, INF, 3, INF, 1])[: 6 + len(soc)]
+
+    def program(b, penalty):
+        return sj.ConeProgram(np.eye(N), c, A, b, cones, penalty=penalty)
+
+    def both(b, traced):
+        sizes = [sj.standard_form(program(b, p)).cones.size for p in (traced, penalty)]
+        assert sizes[0] - sizes[1] == 2 * (3 + bool(soc))  # each slack, and its bound
+        found = sj.solve(program(b, penalty), sj.InteriorPoint())
+        return found.objective, found
+
+    slopes, found = jax.jit(jax.grad(both, has_aux=True))(b, penalty)
+    truth = sj.solve(program(b, penalty))
+    assert found.success and truth.success and truth.violation.any()
+    assert_allclose(np.r_[found.x, found.violation], np.r_[truth.x, truth.violation], atol=1e-7)
+    assert_allclose(slopes, -truth.y, atol=1e-7)
+
+
 def test_wrong_shapes_are_named():
     with pytest.raises(ValueError, match=r"upper must have shape .* since A has 2 rows"):
         sj.solve(sj.QuadraticProgram(None, [1.0], np.ones((2, 1)), 0.0, np.ones(3)))

@@ -68,6 +68,11 @@ class Cones:
     def _other_sizes(self) -> list[int]:
         return [k * (k + 1) // 2 for k in self.psd] + [3] * (self.exp + len(self.power))
 
+    @property
+    def _heads(self) -> np.ndarray:
+        """The first entry of each second-order cone."""
+        return self.free + self.zero + self.nonneg + np.cumsum((0, *self.soc))[:-1]
+
     def _refuse_others(self, user: str, advice: str = "") -> None:
         if names := [name for name in ("psd", "exp", "power") if getattr(self, name)]:
             raise TypeError(

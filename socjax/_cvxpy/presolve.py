@@ -30,7 +30,7 @@ def _inline_norm_bounds(template: Template, hidden: np.ndarray) -> tuple[Templat
     """‖u‖ ≤ t and t ≤ v become ‖u‖ ≤ v. This also removes a t that is not unique."""
     objective, G, cones, n = template
     first_cone = cones.zero + cones.nonneg
-    heads = set(first_cone + np.cumsum((0, *cones.soc))[:-1])
+    heads = set(cones._heads)
     # An infinite bound is no constraint in a row of its own, but is invalid in a cone.
     taken = set(G.row[np.abs(G.weight) >= 1e20])
     hidden[objective.row] = False

@@ -84,7 +84,7 @@ class ProgramForm(Form):
     def _absent(self) -> Array:
         """The rows that are no constraint."""
         row = np.arange(len(self.b)) - (self.cones.free - self.n)
-        heads = self.cones.nonneg + np.cumsum((0, *self.cones.soc))[:-1]
+        heads = self.cones._heads - self.cones.free
         bounds = (self.b >= tolerances.INFINITE) & ((row >= 0) & (row < self.cones.nonneg))
         return bounds | ((self.b == jnp.inf) & np.isin(row, heads)) if len(heads) else bounds
 

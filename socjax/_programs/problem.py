@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,8 @@ from socjax._core import inputs
 from socjax._core.form import Form
 from socjax._core.problem import Problem
 from socjax._core.stages import Method
-from socjax._jax.pytrees import STATIC, register
+from socjax._jax.platform import is_staging
+from socjax._jax.pytrees import STATIC, is_array, register
 from socjax._linalg import choice, cholesky
 from socjax._linalg.convexity import is_triangle
 from socjax._linalg.operators import symmetric_part
@@ -65,6 +67,7 @@ class ConeProgram(Problem):
 
     _ranks: ClassVar = {"P": 2, "c": 1, "A": 2, "b": 1, "constant": 0, "penalty": 1}
     _cost: ClassVar = Cost()
+    _hard: ClassVar[tuple[int, ...]] = ()
 
     def _prepared(self, example: Callable[[], Self], dtype: np.dtype, linear_solver: str) -> Self:
         return Inspected(**inspected(self, self.maximize, dtype))  # type: ignore[return-value]
@@ -87,7 +90,8 @@ class ConeProgram(Problem):
         """Of a checked program that must be lifted."""
         if self.penalty is None:
             return None
-        layout, kind = Layout(self.cones, two_sided=False, soft=True), np.arange(len(self.b))
+        layout = Layout(self.cones, two_sided=False, soft=True, hard=self._hard)
+        kind = np.arange(len(self.b))
         equal, linear = kind < self.cones.zero, kind < self.cones.zero + self.cones.nonneg
         upper = jnp.where(linear & ~equal & (self.b >= INFINITE), jnp.inf, self.b)
         return layout, Rows(jnp.where(equal, upper, -jnp.inf), upper, layout.spread(self.penalty))
@@ -147,6 +151,7 @@ class ConeProgram(Problem):
 @dataclass(frozen=True, eq=False)
 class Inspected(ConeProgram):
     _cost: Cost = field(default=Cost(), metadata=STATIC)  # type: ignore[misc]
+    _hard: tuple[int, ...] = field(default=(), metadata=STATIC)  # type: ignore[misc]
 
 
 def inspected(problem: PyTree, maximize: bool, dtype: np.dtype) -> dict[str, PyTree]:
@@ -154,7 +159,16 @@ def inspected(problem: PyTree, maximize: bool, dtype: np.dtype) -> dict[str, PyT
     own = {entry.name: getattr(problem, entry.name) for entry in fields(problem)}
     own |= {"P": inputs.frozen(problem.P), "A": inputs.frozen(problem.A)}
     inputs.warn_of_triangle("P", own["P"])
-    return own | {"_cost": Cost.of(own["P"], maximize, dtype)}
+    return own | {"_cost": Cost.of(own["P"], maximize, dtype), "_hard": _hard(problem.penalty)}
+
+
+def _hard(penalty: Numbers) -> tuple[int, ...]:
+    """The infinite ones among penalties that are a constant of the caller's `jit`. Outside one, all
+    penalties share a program."""
+    if not (is_staging() and is_array(penalty) and inputs.is_known(penalty) and penalty.ndim == 1):
+        return ()
+    hard = jax.device_get(penalty) == np.inf
+    return () if hard.all() else tuple(np.flatnonzero(hard).tolist())
 
 
 def checked_penalty(penalty: Numbers, count: int, what: str, dtype: np.dtype) -> Array | None:

@@ -53,6 +53,7 @@ class QuadraticProgram(Problem):
 @dataclass(frozen=True, eq=False)
 class _Inspected(QuadraticProgram):
     _cost: Cost = field(default=Cost(), metadata=STATIC)
+    _hard: tuple[int, ...] = field(default=(), metadata=STATIC)
 
     def _checked(self, dtype: np.dtype) -> "_TwoSided":  # type: ignore[override]
         c = inputs.array("c", self.c, dtype, (-1,))
@@ -66,7 +67,7 @@ class _Inspected(QuadraticProgram):
             bound = jnp.where(sign * bound >= _UNBOUNDED, sign * jnp.inf, bound)
             bounds.append(jnp.broadcast_to(bound, (m,)))
         penalty = checked_penalty(self.penalty, m, "row of A", dtype)
-        rest = Cones(nonneg=m), jnp.zeros((), dtype), False, self._cost
+        rest = Cones(nonneg=m), jnp.zeros((), dtype), False, self._cost, self._hard
         return _TwoSided(P, c, A, bounds[1], *rest, lower=bounds[0], penalty=penalty)
 
 
@@ -79,5 +80,5 @@ class _TwoSided(Inspected):
 
     def _rows(self) -> tuple[Layout, Rows]:
         penalty = jnp.full_like(self.b, jnp.inf) if self.penalty is None else self.penalty
-        layout = Layout(self.cones, two_sided=True, soft=self.penalty is not None)
+        layout = Layout(self.cones, two_sided=True, soft=self.penalty is not None, hard=self._hard)
         return layout, Rows(self.lower, self.b, penalty)

@@ -232,8 +232,8 @@ class LiftedForm(ProgramForm):
 
 def _tail_norms(cones: Cones, v: Array) -> Array:
     """At the first entry of each second-order cone, the norm of its others; elsewhere 0."""
-    start, sizes = cones.zero + cones.nonneg, np.array(cones.soc)
-    heads = np.repeat(start + np.cumsum(sizes) - sizes, sizes)
+    start = cones.zero + cones.nonneg
+    heads = np.repeat(cones._heads, cones.soc)
     tails = np.flatnonzero(heads != start + np.arange(len(heads))).astype(np.int32)
     sums = Segments(heads[tails], len(v))
     squares = sums.reduce(jnp.add, sums.arrange(take(v, start + tails) ** 2))

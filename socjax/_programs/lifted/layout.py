@@ -48,13 +48,12 @@ class Layout:
     given: Cones
     two_sided: bool  # Then `given` has only nonnegative rows.
     soft: bool
+    hard: tuple[int, ...] = ()  # The penalties that are known to be infinite get no slack.
 
     @cached_property
     def penalised(self) -> np.ndarray:
         """The given rows that a penalty can have."""
-        linear = self.given.zero + self.given.nonneg
-        heads = linear + np.cumsum((0, *self.given.soc))[:-1]
-        return np.r_[:linear, heads].astype(np.int32)
+        return np.r_[: self.given.zero + self.given.nonneg, self.given._heads].astype(np.int32)
 
     @cached_property
     def _parts(self) -> list[np.ndarray]:
@@ -62,8 +61,8 @@ class Layout:
         zero, linear = self.given.zero, self.given.zero + self.given.nonneg
         rows = np.arange(self.given.size, dtype=np.int32)
         equal, lower = (rows, rows) if self.two_sided else (rows[:zero], rows[:0])
-        slacks = (self.penalised, equal) if self.soft else (rows[:0], rows[:0])
-        return [equal, rows[zero:linear], lower, *slacks, rows[linear:]]
+        over = np.delete(self.penalised, self.hard) if self.soft else rows[:0]
+        return [equal, rows[zero:linear], lower, over, over[over < len(equal)], rows[linear:]]
 
     @cached_property
     def sources(self) -> np.ndarray:
@@ -103,12 +102,25 @@ class Layout:
         return Pattern(rows, self.sources[rows], (len(self.sources), self.given.size))
 
     @cached_property
+    def _relaxed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The given rows whose inequalities have a t⁺, and a t⁻."""
+        over = self._parts[3]
+        return over[over >= self.given.zero], over if self.two_sided else over[:0]
+
+    @cached_property
     def _slack_pattern(self) -> Pattern:
         """t⁺ in equalities and then in its other rows; t⁻ likewise; and all t in t ≥ 0."""
-        (equal, _, lower, over, under, _), places = self._parts, self._places
-        others = np.arange(self.given.zero, len(over))
-        rows = places[0], self.homes[over[others]], places[0], places[2], *places[3:5]
-        cols = equal, others, len(over) + under, len(over) + lower, np.arange(self.slacks)
+        (*_, over, under, _), places, (above, below) = self._parts, self._places, self._relaxed
+        plus, minus = np.split(np.arange(self.slacks), [len(over)])
+        rows = under, self.homes[above], under, places[2][below], *places[3:5]
+        cols = (
+            plus[: len(under)],
+            plus[over >= self.given.zero],
+            minus,
+            minus[: len(below)],
+            plus,
+            minus,
+        )
         return Pattern(np.concatenate(rows), np.concatenate(cols), (len(self.sources), self.slacks))
 
     def joined(self, *values: Array | float, like: Array) -> Array:
@@ -150,13 +162,13 @@ class Layout:
         return jnp.where(self.in_use(rows), self.per_slack(rows.penalty, rows.penalty), 1)
 
     def slack_columns(self, rows: Rows) -> Patterned:
-        (equal, _, lower, over, *_), dtype = self._parts, rows.upper.dtype
+        dtype = rows.upper.dtype
         if not self.soft:
             return Patterned(jnp.zeros(0, dtype), Pattern([], [], (len(self.sources), 0)))
         soft, pinned = rows.penalty < jnp.inf, rows.pinned
-        both = _of(soft & pinned, equal).astype(dtype)
-        above = _of(soft & ~pinned & (rows.upper < jnp.inf), over[self.given.zero :])
-        below = _of(soft & ~pinned & (rows.lower > -jnp.inf), lower)
+        both = _of(soft & pinned, self._parts[4]).astype(dtype)
+        above = _of(soft & ~pinned & (rows.upper < jnp.inf), self._relaxed[0])
+        below = _of(soft & ~pinned & (rows.lower > -jnp.inf), self._relaxed[1])
         values = -both, -above.astype(dtype), both, -below.astype(dtype)
         return Patterned(jnp.r_[*values, -jnp.ones(self.slacks, dtype)], self._slack_pattern)
 
