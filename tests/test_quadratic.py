@@ -51,11 +51,11 @@ def by_hand(P, c, A, lower, upper, penalty):
     return x.value
 
 
-def posed(route, P, c, A, lower, upper, penalty):
+def posed(route, P, c, A, lower, upper, penalty, solver=FIRST):
     if route == "sparse":
         A = sj.SparseMatrix(A.reshape(COUNT, -1), *np.indices((M, N)).reshape(2, -1), (M, N))
     return sj.solve_batch(
-        sj.QuadraticProgram(P, c, A, lower, upper, penalty=penalty), FIRST, linear_solver=route
+        sj.QuadraticProgram(P, c, A, lower, upper, penalty=penalty), solver, linear_solver=route
     )
 
 
@@ -91,6 +91,19 @@ def test_penalties_of_any_size_in_float32(route):
         truth = [by_hand(*one, min(price, 1e5) * weights) for one in zip(*data, strict=True)]
         assert found.success.all() and found.x.dtype == np.float32
         assert_allclose(found.x, truth, atol=2e-4)
+
+
+@pytest.mark.parametrize("route", ["auto", "sparse"])
+def test_small_and_large_penalties_side_by_side_in_float32(route):
+    data = [a.astype(np.float32) for a in controllers(conflicts=True)]
+    for seed in range(3):
+        prices = 10 ** np.random.default_rng(seed).uniform(-1, 7, (COUNT, M))
+        penalty = np.where(np.arange(M) < N, INF, prices).astype(np.float32)
+        found = posed(route, *data, penalty, sj.Auto())
+        assert found.success.all()
+        assert_allclose(
+            found.x, [by_hand(*one) for one in zip(*data, penalty, strict=True)], atol=2e-4
+        )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

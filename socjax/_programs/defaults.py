@@ -5,7 +5,7 @@ from dataclasses import replace
 from jax import Array
 
 from socjax._complementarity.pivoting import Pivoting
-from socjax._core.stages import Method, Shortcut, Stage, best, latest, zero
+from socjax._core.stages import Method, Shortcut, Stage, Task, best, latest, zero
 from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, Progress
 from socjax._programs.active_set import ActiveSet
 from socjax._programs.form import Goal, ProgramForm
@@ -34,6 +34,11 @@ def _may_be_infeasible(progress: Progress) -> Array:
 def _may_be_unbounded(progress: Progress) -> Array:
     """A falling direction makes a program unbounded only if it has a feasible point."""
     return (progress.proof.status == FEASIBLE) | (progress.proof.status == DOUBTED)
+
+
+def _after_heavy(task: Task, progress: Progress) -> Array:
+    assert isinstance(task.form, LiftedForm)
+    return task.form.without_idle_slacks(progress.latest, progress.units)
 
 
 def active_set(form: ProgramForm, warm: bool) -> Shortcut:
@@ -82,6 +87,7 @@ def method(warm: bool, smoothed: bool, soft: bool) -> Method:
     # Penalties that are large and in use are found in units of their own, and the rest from there.
     heavy = [
         Stage(PrimalDual(heavy=True, most_polishings=2), zero, 50),
-        Stage(PrimalDual(warm=True, centre=0.2), latest, 50),
+        # Their rounding leaves a large dual residual, which takes a wide start and short steps.
+        Stage(PrimalDual(warm=True, centre=3.0, most_setbacks=20), _after_heavy, 50),
     ]
     return Method([*from_guess * warm, Stage(PrimalDual(), zero, 50), *heavy * soft], rescue)

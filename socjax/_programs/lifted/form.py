@@ -197,6 +197,11 @@ class LiftedForm(ProgramForm):
         unspent = z[self.n :][self.layout.signs] / prices + tolerances.kink(z)
         return self.layout.in_use(self.rows) & (t * self._slack_factors(row) > unspent)
 
+    def without_idle_slacks(self, z: Array, units: Equilibration) -> Array:
+        """In the units of its cost, what rounding left in such a slack would be huge."""
+        idle = ~self._violated(z, units.row)
+        return jnp.where(jnp.pad(idle, (self.variables, len(z) - self.n)), 0, z)
+
     def differentiable(self, x: Array, units: Equilibration, smoothing: Array | None) -> Fields:
         """In the units of its cost, a slack that is in use would pass for undetermined."""
         if self.layout.soft:
