@@ -70,6 +70,16 @@ def test_every_kind_of_row_follows_mujoco(cone, integrator):
     )
 
 
+@pytest.mark.parametrize("cone", ["elliptic", "pyramidal"])
+def test_friction_down_to_none_follows_mujoco_in_float32(cone):
+    model, grips = world(BALL.replace('"6"', '"3"'), cone=cone), np.array([0, 1e-4, 1e-3, 1e-2])
+    with jax.enable_x64(False):
+        run = rollout(model, 40)
+        end, found = jax.jit(jax.vmap(lambda grip: run(SPIN[:6], grip)))(grips)
+    assert found.success.all()
+    assert_allclose(end.qvel, [in_c(model, 40, SPIN[:6], g).qvel for g in grips], atol=1e-3)
+
+
 def test_a_float32_batch_has_the_slopes_of_mujocos_rollout():
     model, grips = world(BALL, cone="elliptic"), np.linspace(0.5, 1.5, 12)
     with jax.enable_x64(False):

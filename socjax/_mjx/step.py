@@ -36,6 +36,7 @@ def step(
         options: As for `socjax.solve`, with `on_failure="approximate"` by default.
     """
     _check(m, d, contact, options)
+    m = soft.with_least_friction(m) if contact == "soft" else m
     forward = partial(_forward, m, contact, {"on_failure": "approximate"} | options)
     given, (d, found) = d, forward(d, senses=True)
     if m.opt.integrator == mjx.IntegratorType.RK4:
