@@ -132,7 +132,7 @@ def test_the_given_rows_have_the_residual_and_the_units_of_the_lifted_program():
     def both(data, penalty, z):
         lifted = sj.standard_form(sj.QuadraticProgram(*data, penalty=penalty))
         rows = GivenRows.of(lifted._own)
-        z /= rows.own.col
+        z /= rows.factors.col
         own = jnp.r_[rows.residual(z).relative, *rows.units[:2]]
         return own, jnp.r_[lifted.residual(rows.back(z)), *lifted._reference.units[:2]]
 
@@ -218,6 +218,28 @@ def test_a_warm_start_takes_one_step_and_another_solver_agrees():
     warm, other = sj.solve(problem, init=cold), sj.solve(problem, sj.SmoothingNewton())
     assert cold.steps > 2 and warm.steps == 1 and other.success
     assert_allclose([warm.x, other.x], [cold.x] * 2, atol=1e-7)
+
+
+def test_pivots_that_are_recorded_one_by_one_end_alike():
+    rng = np.random.default_rng(0)
+    c, A, lower = (rng.integers(-3, 4, (500, *shape)) for shape in ((2,), (4, 2), (4,)))
+    upper, penalty = lower + rng.integers(1, 4, lower.shape), 10.0 ** rng.integers(3, size=(500, 4))
+    problems = sj.QuadraticProgram(np.eye(2), c, A, lower, upper, penalty=penalty)
+    plain, recorded = (sj.solve_batch(problems, FIRST, history=flag) for flag in (False, True))
+    assert plain.success.all() and recorded.success.all()
+    assert_allclose(recorded.x, plain.x, atol=1e-9)
+
+
+def test_a_warm_start_does_not_visit_a_far_bound():
+    P, c, A = np.float32([[2, 1], [1, 2]]), np.float32([2, 1]), np.float32([[0, -2], [-1, -3]])
+    far, init = np.float32([1e18, 1e18]), (np.zeros(2, np.float32), np.ones(2, np.float32))
+    for problem in (
+        sj.QuadraticProgram(P, c, A, np.float32(-3), far, penalty=np.float32([INF, 10])),
+        sj.ConeProgram(P, c, A, np.float32([3, 1e18]), sj.Cones(nonneg=2)),
+    ):
+        found = sj.solve(problem, FIRST, init=init)
+        assert found.success
+        assert_allclose(found.x, [-1, 0], atol=1e-6)
 
 
 def test_a_linear_program_with_traced_positions_may_be_unbounded():

@@ -349,6 +349,20 @@ def test_a_fall_within_the_rounding_of_the_curvature_is_found():
     assert unbounded.mean() > 0.98 and (unbounded | (found.status == sj.Status.STALLED)).all()
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_least_squares_with_a_free_flat_direction_is_not_unbounded(dtype):
+    """‖Gx − h‖² with too few equations, and rows that leave a null direction of G open."""
+    rng, count, n = np.random.default_rng(0), 200, 6
+    G, h = rng.normal(size=(count, 4, n)), rng.normal(size=(count, 4))
+    G *= 10 ** -rng.uniform(0, 1, (count, 4, 1))
+    A, d = rng.normal(size=(count, 3, n)), np.linalg.svd(G)[2][:, -1]
+    A *= -np.sign(A @ d[..., None])
+    data = map(dtype, (G.mT @ G, -np.einsum("ki,kij->kj", h, G), A, np.ones((count, 3))))
+    found = sj.solve_batch(sj.ConeProgram(*data, sj.Cones(nonneg=3)))
+    assert found.success.all()
+    assert_allclose(np.einsum("kij,kj->ki", G, np.float64(found.x)), h, atol=0.02)
+
+
 def test_stiff_variables_do_not_spoil_the_derivatives_of_soft_ones():
     rng, stiffness = np.random.default_rng(0), np.array([1, 1, 10, 100, 1e4, 1e6])
     A, b = np.float32(rng.normal(size=(100, 8, 6))), np.float32(rng.uniform(0.1, 1, (100, 8)))

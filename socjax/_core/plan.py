@@ -11,7 +11,7 @@ from socjax._control import branch
 from socjax._core import driver
 from socjax._core.stage_table import chosen
 from socjax._core.stages import Stage, Task, following, zero
-from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, VIOLATED, Point, Progress
+from socjax._core.termination import FEASIBLE, UNSOLVED, VIOLATED, Point, Progress
 from socjax._jax.opaque import opaque_call, opaque_loop
 from socjax._numerics import select
 from socjax._status import Status
@@ -80,6 +80,7 @@ def _advanced(
     first, found, steps, proof, log = driver.run(stage, form, task, before, label)
     after = before._replace(steps=steps, log=log)
     if proof:
+        proof = form._reference.vetted(proof, before)
         after = after._replace(proof=select(proof.status != UNSOLVED, proof, before.proof))
     latest = select(found.score < jnp.inf, found.x, first.x)
     if limits.smoothing is not None and not smooths:
@@ -93,11 +94,11 @@ def _advanced(
         best = select((after.proof.status == VIOLATED) & ~best.solves(limits), kept, best)
     after = after._replace(latest=latest)
     answered = after._replace(best=best, units=form._reference.equilibration)
-    if (falls := form._reference.may_fall(form._reference.into(best.x))) is not False:
+    if (doubt := form._reference.doubt(form._reference.into(best.x))) is not None:
         status = after.proof.status
-        doubted = falls & best.solves(limits) & ((status == UNSOLVED) | (status == FEASIBLE))
-        status = jnp.where(doubted, DOUBTED, status)
-        answered = answered._replace(proof=after.proof._replace(status=status))
+        unsearched = (status == UNSOLVED) | (status == FEASIBLE)
+        doubted = jnp.where((doubt != UNSOLVED) & best.solves(limits) & unsearched, doubt, status)
+        answered = answered._replace(proof=after.proof._replace(status=doubted))
     after, last = select(stage.solver._is_auxiliary, after, answered), before.stage
     if task.form.finite_everywhere:
         # If F overflows at the start, begin at 0. If it is not finite there, the data is not.

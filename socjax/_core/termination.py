@@ -14,6 +14,8 @@ UNSOLVED, FEASIBLE, BOUNDED, DOUBTED = -1, -2, -3, -4
 """The statuses of a solve that goes on. The second also says that its constraints can be met, and
 the third that no ray lowers its objective either. With the last, the best point meets `tol`, and
 only the search for such a ray is left."""
+SUSPECT = -6
+"""As DOUBTED, but with such cause that the point is no solution unless that search clears it."""
 VIOLATED = -5
 """The best point is a local minimum of the violation. It stands until a stage finds a solution."""
 
@@ -50,6 +52,10 @@ class Proof(NamedTuple):
     def none(cls, like: Array) -> "Proof":
         return cls(jnp.int32(UNSOLVED), jnp.zeros_like(like))
 
+    @property
+    def is_doubt(self) -> Array:
+        return (self.status == DOUBTED) | (self.status == SUSPECT)
+
 
 class Progress(NamedTuple):
     """What passes from one stage to the next, in the problem's own units."""
@@ -66,7 +72,7 @@ class Progress(NamedTuple):
         """Whether another stage could change the outcome."""
         # So close to rounding, `tol` is out of reach, and no other method will do better.
         improvable = self.best.residual > jnp.maximum(limits.tol, 8 * epsilon(self.best.x))
-        improvable |= self.proof.status == DOUBTED
+        improvable |= self.proof.is_doubt
         affordable = (self.steps < limits.max_steps) | (self.best.residual == jnp.inf)
         return (self.proof.status < 0) & improvable & affordable
 
@@ -75,5 +81,6 @@ class Progress(NamedTuple):
         status = jnp.where(self.steps < limits.max_steps, Status.STALLED, Status.MAX_STEPS)
         status = jnp.where(self.proof.status == VIOLATED, Status.LOCALLY_INFEASIBLE, status)
         status = jnp.where(self.best.residual < jnp.inf, status, Status.INVALID_DATA)
-        status = jnp.where(self.best.solves(limits), Status.SOLVED, status)
+        solved = self.best.solves(limits) & (self.proof.status != SUSPECT)
+        status = jnp.where(solved, Status.SOLVED, status)
         return jnp.where(self.proof.status < 0, status, self.proof.status).astype(jnp.int32)

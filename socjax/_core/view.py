@@ -1,14 +1,17 @@
 """A problem in equilibrated units, as the driver and the derivative need it."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from socjax._core.residual import Residual
 from socjax._linalg.solver import Solve
-from socjax._types import Flag, PyTree
+from socjax._types import PyTree
+
+if TYPE_CHECKING:
+    from socjax._core.termination import Progress, Proof
 
 
 class Equilibration(NamedTuple):
@@ -70,9 +73,14 @@ class View(ABC):
     @abstractmethod
     def residual(self, x: Array) -> Residual: ...
 
-    def may_fall(self, x: Array) -> Flag:
-        """Whether what the residual excuses at x as rounding could hide a falling ray."""
-        return False
+    def doubt(self, x: Array) -> Array | None:
+        """DOUBTED or SUSPECT, if what the residual excuses at x as rounding could hide a falling
+        ray; otherwise UNSOLVED."""
+        return None
+
+    def vetted(self, proof: "Proof", before: "Progress") -> "Proof":
+        """What is left of a stage's proof beside the best point so far."""
+        return proof
 
 
 class FixedPoint(View):

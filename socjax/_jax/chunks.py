@@ -20,7 +20,7 @@ from socjax._jax.platform import accelerator_entries
 # LLVM unrolls a loop over fewer lanes into scalar code. A batch below the second number is faster
 # one problem at a time.
 _LANES, _WORTH_LANES = 64, 12
-_MOST_SHARING = 48  # entries of a value
+_MOST_SHARING = 48  # entries of a value; copying more costs more than a gather of its own
 
 
 class Chunking(NamedTuple):
@@ -142,26 +142,27 @@ def _put(a: Array, rows: Array, start: Array) -> Array:
 _Turn = tuple[Values, Array, Array, Array]
 
 
-class _Table(NamedTuple):
-    """Small values share a table, which saves operations. A large one is updated where it is."""
+class _Home(NamedTuple):
+    """The table that holds a value. Small ones share, and a large one is updated where it is."""
 
     dtype: np.dtype
     owner: int | None
 
     @classmethod
-    def of(cls, number: int, aval: AbstractValue) -> "_Table":
+    def of(cls, number: int, aval: AbstractValue) -> "_Home":
         dtype = np.dtype("int32") if aval.dtype == bool else aval.dtype
         return cls(dtype, number if aval.size > _MOST_SHARING else None)
 
 
 class _Queue:
     """Fills the lanes with the next pending problems, so that those which need another run share
-    a chunk. Results wait in tables, with a row for each problem."""
+    a chunk. Results wait in tables, with a row for each problem. The first column of the
+    first says whether it is pending."""
 
     def __init__(self, work: Work, size: int, mapped: Flags, width: int):
         self.work, self.size, self.mapped, self.width = work, size, mapped, width
         self.avals = work.program.out_avals
-        self.homes = [_Table.of(k, aval) for k, aval in enumerate(self.avals)]
+        self.homes = [_Home.of(k, aval) for k, aval in enumerate(self.avals)]
         self.tables = list(dict.fromkeys(self.homes))
 
     def run(self, operands: Values) -> Values:
@@ -210,7 +211,7 @@ class _Queue:
 
     def _packed(self, values: Sequence[Array], axis: int) -> Values:
         """The tables, with each problem's entries along this axis."""
-        parts: dict[_Table, Values] = {table: [] for table in self.tables}
+        parts: dict[_Home, Values] = {table: [] for table in self.tables}
         for a, aval, home in zip(values, self.avals, self.homes, strict=True):
             shape = (len(a), aval.size) if axis else (aval.size, self.width)
             parts[home].append(a.astype(home.dtype).reshape(shape))

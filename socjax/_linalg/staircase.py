@@ -32,6 +32,15 @@ class Stairs(NamedTuple):
     terms: Array  # the size of what was added up in the slacks
 
 
+class Basis(NamedTuple):
+    regime: Array
+    driver: Array  # the entry whose y is being moved
+
+    @classmethod
+    def guess(cls, regime: Array) -> "Basis":
+        return cls(regime, jnp.int32(NONE))
+
+
 class _Loop(NamedTuple):
     matrix: Array  # A change of the basic variables is this times one of the others.
     regime: Array
@@ -54,17 +63,17 @@ def level(regime: Array, penalty: Array) -> Array:
 
 
 def pivoted(
-    G: Callable[[], Array], start: Stairs, regime: Array, most: Array
+    G: Callable[[], Array], start: Stairs, basis: Basis, most: Array
 ) -> tuple[Array, Pivoted]:
-    """The new y; and the part of its change that moves anything, with the regimes as the basis."""
-    alone = Chunking.of(len(regime) ** 2, vectorised=False)
-    return opaque_call(partial(_pivoted, G), start, regime, most, chunking=alone)
+    """The new y; and the part of its change that moves anything."""
+    alone = Chunking.of(len(start.y) ** 2, vectorised=False)
+    return opaque_call(partial(_pivoted, G), start, basis, most, chunking=alone)
 
 
 def _pivoted(
-    G: Callable[[], Array], start: Stairs, regime: Array, most: Array
+    G: Callable[[], Array], start: Stairs, basis: Basis, most: Array
 ) -> tuple[Array, Pivoted]:
-    y0, _, _, penalty, pinned, terms = start
+    (y0, _, _, penalty, pinned, terms), regime = start, basis.regime
     index, zero, inf = lax.iota("int32", len(y0)), epsilon(y0) ** 0.75, jnp.inf
     large, equality = float(jnp.finfo(y0.dtype).max) ** 0.5, pinned & (penalty == inf)
     noise = tolerances.kink(y0) * terms
@@ -85,10 +94,12 @@ def _pivoted(
         return jnp.where(is_active(r), of_y[0], of_s[0]), jnp.where(is_active(r), of_y[1], of_s[1])
 
     def most_urgent(now: _Loop) -> Array:
-        """Guesses come first, and then any y outside its range."""
+        """Guesses come first, then a driver that was interrupted, and then any y out of range."""
         least = jnp.minimum(*room(now))
-        shortfall = jnp.where(least < -allowed, jnp.where(is_active(now.regime), large, -least), 0)
-        return first_largest(jnp.where(now.guess != 0, jnp.where(pinned, 3, 2) * large, shortfall))
+        shortfall = jnp.where(is_active(now.regime), large, -least)
+        shortfall = jnp.where((index == basis.driver) & (now.pivots == 0), 2 * large, shortfall)
+        shortfall = jnp.where(least < -allowed, shortfall, 0)
+        return first_largest(jnp.where(now.guess != 0, jnp.where(pinned, 4, 3) * large, shortfall))
 
     def going(now: _Loop) -> Array:
         affordable = (now.pivots < most) | (row(now.guess, now.driver) != 0)
@@ -144,4 +155,5 @@ def _pivoted(
     independent = active | (Dense(last.matrix).diagonal() > zero)
     degenerate = (last.driver == NONE) & (weak & independent).any() & (weak.sum(dtype="int32") > 1)
     y = jnp.where(active, y0 + last.dy, level(last.regime, penalty))
-    return y, Pivoted(last.effective, last.regime, last.pivots, last.blocked, degenerate)
+    reached = Basis(last.regime, last.driver)
+    return y, Pivoted(last.effective, reached, last.pivots, last.blocked, degenerate)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
+from socjax import _tolerances as tolerances
 from socjax._complementarity.pivoting import Pivoting, State
 from socjax._core.view import Equilibration, View
 from socjax._linalg import tableau
@@ -27,7 +28,8 @@ class ActiveSet(Pivoting):
         assert isinstance(form, ProgramForm)
         B = whitened(form.cholesky, form.equilibration, form.data.kkt.A.to_dense().T)
         weights = lax.rsqrt(positive_or((B * B).sum(0), 1))
-        return (B * weights, weights), Basis.guess(form.constraints.is_equality | (x[form.n :] > 0))
+        guessed = (x[form.n :] > 0) & is_near(form.data.offset[form.n :])
+        return (B * weights, weights), Basis.guess(form.constraints.is_equality | guessed)
 
     def _pivoted(self, form: View, state: State, most: Array) -> tuple[Array, Pivoted]:
         assert isinstance(form, ProgramForm)
@@ -45,6 +47,11 @@ class ActiveSet(Pivoting):
         return jnp.concatenate(
             [jnp.where(form.definite, z[:n] - dx, jnp.nan), weights * (y + found.change)]
         ), found
+
+
+def is_near(bound: Array) -> Array:
+    """Whether an upper bound may start active. A trip to a far one would cost x its digits."""
+    return bound * tolerances.noise(bound) < 1
 
 
 def whitened(L: Cholesky | None, units: Equilibration, v: Array, transpose: bool = False) -> Array:

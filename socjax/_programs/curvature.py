@@ -1,4 +1,4 @@
-"""Tests that a program's cost is convex enough for a stationary point to be its minimum."""
+"""Tests of a cost's curvature: that a stationary point is its minimum, and that a ray falls."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from socjax._linalg import convexity
 from socjax._linalg.krylov import curves_down
 from socjax._linalg.operators import Matrix
 from socjax._linalg.system import NewtonSolver
-from socjax._numerics import largest
+from socjax._numerics import dot, epsilon, largest, positive_or
 from socjax._types import Flag
 
 
@@ -56,3 +56,25 @@ def _unless(definite: Flag, is_faulty: Callable[[], Array]) -> Array:
         return is_faulty()
     doubtful = ~jnp.asarray(definite)
     return doubtful & lax.cond(anywhere(doubtful), is_faulty, lambda: jnp.bool_(False))
+
+
+def rounding_share(P: Matrix, c: Array, x: Array) -> Array:
+    """The rounding of xᵀPx beside the objective, in equilibrated units."""
+    rounding = tolerances.rounding(x) * (P.map(jnp.abs) @ jnp.abs(x))
+    terms = jnp.abs(x) * rounding, c * x, jnp.minimum(jnp.abs(x), 1) * jnp.abs(c), x * (P @ x)
+    noise, linear, least, square = jnp.stack(terms).sum(1)
+    return noise / positive_or(jnp.abs(linear) + least + square, 1)
+
+
+def falls_from(x: Array, P: Matrix, c: Array, d: Array, col: Array) -> tuple[Array, Array]:
+    """Whether the cost possibly, and clearly, falls from x along a nearly flat ray d.
+
+    At a minimum x, c·d = −x·Pd along any free direction. So a flat one that holds a trace of a soft
+    one passes for a falling ray. How far x has run along a flat d, in the units `col`, has no say.
+    """
+    Pd, rounding = P @ d, epsilon(x) * (P.map(jnp.abs) @ jnp.abs(d))
+    along = dot(x / col, d / col) / positive_or(dot(d / col, d / col), 1)
+    x -= jnp.where(dot(d, Pd) > dot(jnp.abs(d), rounding) / 2, 0, along) * d
+    explained, noise = dot(x, Pd), dot(jnp.abs(x), rounding)
+    fall = -dot(c, d) - explained
+    return fall > noise, fall > 2 * noise + jnp.abs(explained) / 4

@@ -6,7 +6,7 @@ from jax import Array
 
 from socjax._complementarity.pivoting import Pivoting
 from socjax._core.stages import Method, Shortcut, Stage, Task, best, latest, zero
-from socjax._core.termination import DOUBTED, FEASIBLE, UNSOLVED, Progress
+from socjax._core.termination import FEASIBLE, UNSOLVED, Progress
 from socjax._programs.active_set import ActiveSet
 from socjax._programs.form import Goal, ProgramForm
 from socjax._programs.interior_point import PrimalDual
@@ -24,7 +24,7 @@ def _is_close(progress: Progress) -> Array:
 
 
 def _lacks_solution(progress: Progress) -> Array:
-    return progress.proof.status != DOUBTED
+    return ~progress.proof.is_doubt
 
 
 def _may_be_infeasible(progress: Progress) -> Array:
@@ -33,7 +33,7 @@ def _may_be_infeasible(progress: Progress) -> Array:
 
 def _may_be_unbounded(progress: Progress) -> Array:
     """A falling direction makes a program unbounded only if it has a feasible point."""
-    return (progress.proof.status == FEASIBLE) | (progress.proof.status == DOUBTED)
+    return (progress.proof.status == FEASIBLE) | progress.proof.is_doubt
 
 
 def _after_heavy(task: Task, progress: Progress) -> Array:
@@ -85,9 +85,10 @@ def method(warm: bool, smoothed: bool, soft: bool) -> Method:
         afresh(centre=10.0, roomy=True, primal_regularisation=8.0),
     ]
     # Penalties that are large and in use are found in units of their own, and the rest from there.
+    # Their rounding leaves a large dual residual, which takes a wide start and short steps.
+    rest = PrimalDual(warm=True, centre=3.0, most_setbacks=20)
     heavy = [
-        Stage(PrimalDual(heavy=True, most_polishings=2), zero, 50),
-        # Their rounding leaves a large dual residual, which takes a wide start and short steps.
-        Stage(PrimalDual(warm=True, centre=3.0, most_setbacks=20), _after_heavy, 50),
+        Stage(PrimalDual(heavy=True, most_polishings=2), zero, 50, when=_lacks_solution),
+        Stage(rest, _after_heavy, 50, when=_lacks_solution),
     ]
     return Method([*from_guess * warm, Stage(PrimalDual(), zero, 50), *heavy * soft], rescue)

@@ -12,7 +12,7 @@ from socjax import _tolerances as tolerances
 from socjax._cones.product import Product
 from socjax._core.form import Fields, Form, Start, given_or
 from socjax._core.residual import Residual, Scales, mismatch
-from socjax._core.termination import FEASIBLE, Progress
+from socjax._core.termination import DOUBTED, FEASIBLE, SUSPECT, UNSOLVED, Progress, Proof
 from socjax._core.view import Equilibration, Linearisation
 from socjax._jax.chunks import Chunking
 from socjax._jax.opaque import opaque_call
@@ -21,12 +21,14 @@ from socjax._linalg.cholesky import Cholesky
 from socjax._linalg.operators import Matrix
 from socjax._linalg.system import Jacobian
 from socjax._numerics import dot, epsilon, largest, positive_or, select
-from socjax._programs import curvature, derivative, residual
+from socjax._programs import accuracy, curvature, derivative
 from socjax._programs.balancing import Balancing
 from socjax._programs.equilibration import Equilibrated, Sizing
 from socjax._programs.kkt import KKT, KKTSolver, Scaled, flattened
+from socjax._status import Status
 from socjax._types import Flag, Scalar
 
+_MOST_NOISE = 0.01  # of the objective
 # A point this rough still tells the sizes of its entries. A worse one may have run away.
 _ROUGH = 0.1
 
@@ -285,7 +287,7 @@ class ProgramForm(Form):
         return usual
 
     def _least_solution(self, z: Array, Px: Array) -> Scalar:
-        return residual.least_size(self.data, Px)
+        return accuracy.size_from_cost(self.data, Px)
 
     def least_size(self) -> Scalar:
         assert self.scales is not None
@@ -295,20 +297,30 @@ class ProgramForm(Form):
         assert self.scales is not None
         data, cones, products = self.data, self.product, self.data.kkt.products(x)
         F = data.linear(x, products) + data.offset
-        terms = cones.peaks(residual.terms(data, x, products))
+        terms = cones.peaks(accuracy.terms(data, x))
         natural, found = mismatch(cones, x, F, None if self.smoothing is None else self.target)
         slack, col = cones.peaks(F), cones.peaks(self.equilibration.col)
-        scales = residual.in_units_of_multipliers(self.scales, found, slack, col)
+        scales = accuracy.in_units_of_multipliers(self.scales, found, slack, col)
         size = self._least_solution(x, products.Px)
-        return residual.weighed(scales, found, terms, size, natural, F)
+        return accuracy.scored(scales, found, terms, size, natural, F)
 
-    def may_fall(self, x: Array) -> Flag:
-        if self.regular or not residual.may_cancel(P := self.data.kkt.P):
-            return False
-        assert P is not None
-        x, share = x[: self.n], 10 * tolerances.DEFAULT_TOL[self.dtype]
-        noisy = residual.is_noisy(self.data, x, P @ x, P.map(jnp.abs) @ jnp.abs(x), share)
-        return noisy & ~jnp.asarray(self.definite)
+    def doubt(self, x: Array) -> Array | None:
+        """Along a flat direction of P, an x that runs away earns any allowance for rounding."""
+        (P, _), offset, cost_scale, *_ = self.data
+        if P is None or P.is_diagonal or self.regular:
+            return None
+        share = curvature.rounding_share(P, offset[: self.n] / cost_scale, x[: self.n])
+        slight = jnp.where(share > 10 * tolerances.DEFAULT_TOL[self.dtype], DOUBTED, UNSOLVED)
+        return jnp.where(self.definite, UNSOLVED, jnp.where(share > _MOST_NOISE, SUSPECT, slight))
+
+    def vetted(self, proof: Proof, before: Progress) -> Proof:
+        if (P := self.kkt.P) is None or self.regular:
+            return proof
+        d, x, col = (v[: self.n] for v in (proof.ray, before.best.x, self.equilibration.col))
+        possibly, clearly = curvature.falls_from(x, P, self.c, d, col)
+        doubt = jnp.where(before.proof.is_doubt, jnp.where(possibly, SUSPECT, DOUBTED), UNSOLVED)
+        unproven = (proof.status == Status.UNBOUNDED) & ~clearly
+        return proof._replace(status=jnp.where(unproven, doubt, proof.status))
 
     def argument(self, x: Array, y: Array) -> Array:
         """Where P has stiff and soft variables, a multiplier can be below the rounding of its own

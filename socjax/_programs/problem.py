@@ -163,8 +163,8 @@ def inspected(problem: PyTree, maximize: bool, dtype: np.dtype) -> dict[str, PyT
 
 
 def _hard(penalty: Numbers) -> tuple[int, ...]:
-    """The infinite ones among penalties that are a constant of the caller's `jit`. Outside one, all
-    penalties share a program."""
+    """The infinite ones among penalties that are a constant of the caller's `jit`. Outside one, a
+    change of them must not compile anew. A soft program keeps at least one slack."""
     if not (is_staging() and is_array(penalty) and inputs.is_known(penalty) and penalty.ndim == 1):
         return ()
     hard = jax.device_get(penalty) == np.inf

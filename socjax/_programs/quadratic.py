@@ -1,7 +1,7 @@
 """Quadratic programs with two-sided rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -67,8 +67,9 @@ class _Inspected(QuadraticProgram):
             bound = jnp.where(sign * bound >= _UNBOUNDED, sign * jnp.inf, bound)
             bounds.append(jnp.broadcast_to(bound, (m,)))
         penalty = checked_penalty(self.penalty, m, "row of A", dtype)
-        rest = Cones(nonneg=m), jnp.zeros((), dtype), False, self._cost, self._hard
-        return _TwoSided(P, c, A, bounds[1], *rest, lower=bounds[0], penalty=penalty)
+        (lower, upper), constant = bounds, jnp.zeros((), dtype)
+        program = _TwoSided(P, c, A, upper, Cones(nonneg=m), constant, penalty=penalty, lower=lower)
+        return replace(program, _cost=self._cost, _hard=self._hard)
 
 
 @register

@@ -12,7 +12,7 @@ from socjax._core.view import Equilibration, View
 from socjax._linalg import staircase
 from socjax._linalg.tableau import Pivoted
 from socjax._numerics import matmul, norm, positive_or
-from socjax._programs.active_set import whitened
+from socjax._programs.active_set import is_near, whitened
 from socjax._programs.lifted.form import LiftedForm
 from socjax._programs.lifted.penalties import beyond_rounding
 from socjax._programs.lifted.view import GivenRows
@@ -45,18 +45,18 @@ class TwoSidedActiveSet(Pivoting):
     def _prepared(self, form: View, x: Array) -> tuple[PyTree, PyTree]:
         assert isinstance(form, GivenRows)
         (lower, upper, penalty), y = form.rows, x[form.whole.variables :]
-        B = whitened(form.whole.cholesky, form.own, form.data.kkt.A.to_dense().T)
+        B = whitened(form.whole.cholesky, form.factors, form.data.kkt.A.to_dense().T)
         weights = lax.rsqrt(positive_or((B * B).sum(0), 1))
-        side = jnp.where(y > 0, upper < jnp.inf, -1.0 * ((y < 0) & (lower > -jnp.inf)))
+        side = jnp.where(y > 0, is_near(upper), -1.0 * ((y < 0) & is_near(-lower)))
         # A large penalty is found anew, by moves that leave its rounding out of x.
         beyond = jnp.where(penalty * tolerances.noise(y) < weights, 2, 0)
         regime = side * jnp.where(jnp.abs(y) >= (1 - tolerances.noise(y)) * penalty, beyond, 1)
         regime = jnp.where(form.whole.rows.pinned & (penalty == jnp.inf), 1, regime)
-        return (B * weights, weights), regime.astype(x.dtype)
+        return (B * weights, weights), staircase.Basis.guess(regime.astype(x.dtype))
 
     def _pivoted(self, form: View, state: State, most: Array) -> tuple[Array, Pivoted]:
         assert isinstance(form, GivenRows)
-        (B, weights), regime, whole = state.data, state.basis, form.whole
+        (B, weights), regime, whole = state.data, state.basis.regime, form.whole
         (x, y), (lower, upper, penalty) = jnp.split(state.x, [whole.variables]), form.rows
         y = jnp.where(staircase.is_active(regime), y, staircase.level(regime, penalty))
 
@@ -64,15 +64,16 @@ class TwoSidedActiveSet(Pivoting):
         dual, minus_Ax = jnp.split(form(jnp.r_[x, y]), [len(x)])
         if whole.layout.soft:
             dual = beyond_rounding(dual, form.data.kkt.A, y)
-        gradient = whitened(whole.cholesky, form.own, dual)
+        gradient = whitened(whole.cholesky, form.factors, dual)
         value = -weights * minus_Ax - matmul(gradient, B)
         nearer = weights * jnp.minimum(jnp.abs(upper), jnp.abs(lower))
         terms = jnp.where(nearer < jnp.inf, nearer, 0) + norm(gradient) + jnp.abs(value)
         slacks = weights * upper - value, value - weights * lower
         start = staircase.Stairs(y / weights, *slacks, penalty / weights, whole.rows.pinned, terms)
 
-        y, found = staircase.pivoted(lambda: matmul(B.T, B), start, regime, most)
-        x -= whitened(whole.cholesky, form.own, gradient + matmul(B, found.change), transpose=True)
-        level = staircase.level(found.basis, penalty)
-        y = jnp.where(staircase.is_active(found.basis), weights * y, level)
+        y, found = staircase.pivoted(lambda: matmul(B.T, B), start, state.basis, most)
+        gradient += matmul(B, found.change)
+        x -= whitened(whole.cholesky, form.factors, gradient, transpose=True)
+        level = staircase.level(found.basis.regime, penalty)
+        y = jnp.where(staircase.is_active(found.basis.regime), weights * y, level)
         return jnp.r_[jnp.where(whole.definite, x, jnp.nan), y], found

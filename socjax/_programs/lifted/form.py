@@ -65,8 +65,8 @@ class LiftedForm(ProgramForm):
         """The z for these multipliers, of which the `saturated` ones are at their penalty."""
         layout, rows = self.layout, self.rows
         sides = (jnp.where(rows.pinned, 0, jnp.maximum(side, 0)) for side in (y, -y))
-        pulls = (jnp.where(saturated & (v > 0), 0, rows.penalty - v) for v in self._pulls(y))
-        dual = layout.joined(jnp.where(rows.pinned, y, 0), *sides, *pulls, y, like=y)
+        unspent = (jnp.where(saturated & (v > 0), 0, rows.penalty - v) for v in self._sides(y))
+        dual = layout.joined(jnp.where(rows.pinned, y, 0), *sides, *unspent, y, like=y)
         if not layout.soft:
             return jnp.concatenate([x, dual])
         used = layout.in_use(rows)
@@ -75,7 +75,7 @@ class LiftedForm(ProgramForm):
         t = jnp.where(used, layout.per_slack(*misses), 0)
         return jnp.concatenate([x, t, before, jnp.where(used, own, 1), after])
 
-    def _pulls(self, y: Array) -> list[Array]:
+    def _sides(self, y: Array) -> list[Array]:
         return [jnp.where(self.rows.pinned, side, jnp.maximum(side, 0)) for side in (y, -y)]
 
     def _misses(self, Ax: Array, rows: Rows) -> tuple[Array, Array]:
@@ -229,7 +229,8 @@ class LiftedForm(ProgramForm):
             return size
         y = self.multipliers(z[self.n :])
         violated = self._violated(self.back(z), self.equilibration.row)
-        return jnp.maximum(size, penalties.least_size(y, violated * self.layout.per_slack(y, y)))
+        at_penalty = violated * self.layout.per_slack(y, y)
+        return jnp.maximum(size, penalties.size_from_violated(y, at_penalty))
 
     def _explicit(self, kkt: KKT) -> KKT:
         return kkt.map(lambda M: M.explicit() if isinstance(M, Lifted | Padded) else M)

@@ -43,12 +43,23 @@ class Rows(NamedTuple):
         return Rows(lower, upper, jnp.where(free, jnp.inf, self.penalty))
 
 
+class _Parts(NamedTuple):
+    """The kinds of lifted rows, in order."""
+
+    equal: np.ndarray
+    upper: np.ndarray
+    lower: np.ndarray
+    over: np.ndarray  # t⁺ ≥ 0
+    under: np.ndarray  # t⁻ ≥ 0
+    curved: np.ndarray
+
+
 @dataclass(frozen=True)
 class Layout:
     given: Cones
     two_sided: bool  # Then `given` has only nonnegative rows.
     soft: bool
-    hard: tuple[int, ...] = ()  # The penalties that are known to be infinite get no slack.
+    hard: tuple[int, ...] = ()  # the places in `penalised` that are known to need no slack
 
     @cached_property
     def penalised(self) -> np.ndarray:
@@ -56,44 +67,44 @@ class Layout:
         return np.r_[: self.given.zero + self.given.nonneg, self.given._heads].astype(np.int32)
 
     @cached_property
-    def _parts(self) -> list[np.ndarray]:
-        """The given row behind each equality, upper bound, lower bound, t⁺, t⁻ and curved row."""
+    def _parts(self) -> _Parts:
+        """The given row behind each lifted one."""
         zero, linear = self.given.zero, self.given.zero + self.given.nonneg
         rows = np.arange(self.given.size, dtype=np.int32)
         equal, lower = (rows, rows) if self.two_sided else (rows[:zero], rows[:0])
         over = np.delete(self.penalised, self.hard) if self.soft else rows[:0]
-        return [equal, rows[zero:linear], lower, over, over[over < len(equal)], rows[linear:]]
+        return _Parts(equal, rows[zero:linear], lower, over, over[over < len(equal)], rows[linear:])
 
     @cached_property
     def sources(self) -> np.ndarray:
         return np.concatenate(self._parts)
 
     @cached_property
-    def _places(self) -> list[np.ndarray]:
+    def _places(self) -> _Parts:
         starts = np.cumsum([len(part) for part in self._parts])[:-1]
-        return np.split(np.arange(len(self.sources), dtype=np.int32), starts)
+        return _Parts(*np.split(np.arange(len(self.sources), dtype=np.int32), starts))
 
     @cached_property
     def signs(self) -> slice:
         """The rows t ≥ 0."""
-        start = sum(map(len, self._parts[:3]))
-        return slice(start, start + sum(map(len, self._parts[3:5])))
+        start = len(self._parts.equal) + len(self._parts.upper) + len(self._parts.lower)
+        return slice(start, start + self.slacks)
 
     @property
     def slacks(self) -> int:
-        return self.signs.stop - self.signs.start
+        return len(self._parts.over) + len(self._parts.under)
 
     @cached_property
     def homes(self) -> np.ndarray:
         """For each given row, a row that copies it and never with a weight of 0."""
-        homes = np.empty(self.given.size, np.int32)
-        for part in 0, 1, 5:
-            homes[self._parts[part]] = self._places[part]
+        homes, parts, places = np.empty(self.given.size, np.int32), self._parts, self._places
+        homes[parts.equal] = places.equal
+        homes[parts.upper], homes[parts.curved] = places.upper, places.curved
         return homes
 
     @cached_property
     def cones(self) -> Cones:
-        zero = len(self._parts[0])
+        zero = len(self._parts.equal)
         return replace(self.given, zero=zero, nonneg=self.signs.stop - zero)
 
     @cached_property
@@ -103,25 +114,24 @@ class Layout:
 
     @cached_property
     def _relaxed(self) -> tuple[np.ndarray, np.ndarray]:
-        """The given rows whose inequalities have a t⁺, and a t⁻."""
-        over = self._parts[3]
+        """The given rows whose inequalities have a t⁺, and those that have a t⁻."""
+        over = self._parts.over
         return over[over >= self.given.zero], over if self.two_sided else over[:0]
 
     @cached_property
     def _slack_pattern(self) -> Pattern:
         """t⁺ in equalities and then in its other rows; t⁻ likewise; and all t in t ≥ 0."""
-        (*_, over, under, _), places, (above, below) = self._parts, self._places, self._relaxed
-        plus, minus = np.split(np.arange(self.slacks), [len(over)])
-        rows = under, self.homes[above], under, places[2][below], *places[3:5]
-        cols = (
-            plus[: len(under)],
-            plus[over >= self.given.zero],
-            minus,
-            minus[: len(below)],
-            plus,
-            minus,
-        )
-        return Pattern(np.concatenate(rows), np.concatenate(cols), (len(self.sources), self.slacks))
+        (upper, lower), equal, t = self._relaxed, self._parts.under, np.arange(self.slacks)
+        over, under = np.split(t, [len(self._parts.over)])
+        entries = [
+            (equal, over[: len(equal)]),
+            (self.homes[upper], over[len(over) - len(upper) :]),
+            (equal, under),
+            (self._places.lower[lower], under[: len(lower)]),
+            (self.signs.start + t, t),
+        ]
+        rows, cols = map(np.concatenate, zip(*entries, strict=True))
+        return Pattern(rows, cols, (len(self.sources), self.slacks))
 
     def joined(self, *values: Array | float, like: Array) -> Array:
         """The lifted vector whose parts take these values of their given rows."""
@@ -151,7 +161,7 @@ class Layout:
         return penalties if len(penalties) == len(places) else take(padded, places)
 
     def per_slack(self, over: Array, under: Array) -> Array:
-        return jnp.concatenate([_of(over, self._parts[3]), _of(under, self._parts[4])])
+        return jnp.concatenate([_of(over, self._parts.over), _of(under, self._parts.under)])
 
     def in_use(self, rows: Rows) -> Array:
         """Whether each slack relaxes a row. The others only have to be 0."""
@@ -166,10 +176,11 @@ class Layout:
         if not self.soft:
             return Patterned(jnp.zeros(0, dtype), Pattern([], [], (len(self.sources), 0)))
         soft, pinned = rows.penalty < jnp.inf, rows.pinned
-        both = _of(soft & pinned, self._parts[4]).astype(dtype)
-        above = _of(soft & ~pinned & (rows.upper < jnp.inf), self._relaxed[0])
-        below = _of(soft & ~pinned & (rows.lower > -jnp.inf), self._relaxed[1])
-        values = -both, -above.astype(dtype), both, -below.astype(dtype)
+        both = _of(soft & pinned, self._parts.under).astype(dtype)
+        upper, lower = self._relaxed
+        over = _of(soft & ~pinned & (rows.upper < jnp.inf), upper)
+        under = _of(soft & ~pinned & (rows.lower > -jnp.inf), lower)
+        values = -both, -over.astype(dtype), both, -under.astype(dtype)
         return Patterned(jnp.r_[*values, -jnp.ones(self.slacks, dtype)], self._slack_pattern)
 
 

@@ -10,13 +10,13 @@ from socjax._numerics import largest
 
 def beyond_rounding(rx: Array, A: Matrix, y: Array) -> Array:
     """rx, with 0 where the rounding of Aᵀy explains it."""
-    pulls = A.map(jnp.abs).T @ jnp.abs(y)
-    return jnp.where(jnp.abs(rx) > tolerances.rounding(rx) / 2 * pulls, rx, 0)
+    terms = A.map(jnp.abs).T @ jnp.abs(y)
+    return jnp.where(jnp.abs(rx) > tolerances.rounding(rx) / 2 * terms, rx, 0)
 
 
-def least_size(y: Array, violated: Array) -> Array:
+def size_from_violated(y: Array, violated: Array) -> Array:
     """A lower bound on the size of the solution, from all multipliers and those of violated rows.
 
-    Such a row pulls with its whole penalty, and others pull back by levers.
+    The latter are at their penalties, and the former may have to be larger still to balance them.
     """
     return jnp.minimum(largest(y), largest(violated) / tolerances.noise(y))
