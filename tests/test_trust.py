@@ -363,6 +363,17 @@ def test_least_squares_with_a_free_flat_direction_is_not_unbounded(dtype):
     assert_allclose(np.einsum("kij,kj->ki", G, np.float64(found.x)), h, atol=0.02)
 
 
+def test_soft_variables_beside_a_free_flat_one_are_not_unbounded():
+    rng, count, n = np.random.default_rng(0), 500, 8
+    p, A = 10 ** -rng.uniform(0, 4, (count, n)), rng.normal(size=(count, 12, n))
+    p[:, :2], A[..., 0] = 0, -abs(A[..., 0]) * (rng.uniform(size=(count, 12)) < 0.6)
+    data = p[..., None] * np.eye(n), np.sqrt(p) * rng.normal(size=p.shape), A, np.ones(12)
+    found = sj.solve_batch(sj.ConeProgram(*map(np.float32, data), sj.Cones(nonneg=12)))
+    assert (
+        found.success.mean() > 0.98 and (found.success | (found.status == sj.Status.STALLED)).all()
+    )
+
+
 def test_stiff_variables_do_not_spoil_the_derivatives_of_soft_ones():
     rng, stiffness = np.random.default_rng(0), np.array([1, 1, 10, 100, 1e4, 1e6])
     A, b = np.float32(rng.normal(size=(100, 8, 6))), np.float32(rng.uniform(0.1, 1, (100, 8)))

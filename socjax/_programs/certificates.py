@@ -9,6 +9,7 @@ from socjax._cones.nonsymmetric import Nonsymmetric
 from socjax._control import for_range
 from socjax._core.residual import Residual
 from socjax._core.termination import BOUNDED, FEASIBLE, UNSOLVED, Proof
+from socjax._linalg.operators import Matrix
 from socjax._numerics import dot, epsilon, largest, select
 from socjax._programs.form import Goal, ProgramForm
 from socjax._status import Status
@@ -41,6 +42,8 @@ def _ray(form: ProgramForm, z: Array, residual: Residual, recession: Flag, purif
     size = largest(ray)
     # What rounding leaves in an entry that should be 0 can outweigh the gain, if its cost is large.
     ray = jnp.where(jnp.abs(ray) > tolerances.rounding(z) * size, ray, 0)
+    if kkt.P is not None:
+        offset = jnp.where(jnp.pad(_held_alone(kkt.P), (0, len(z) - n)), 0, offset)
     proven = _proves(ray, jnp.concatenate([jnp.where(recession, 0, Aty), natural[n:]]), offset)
     if kkt.P is not None:
         # However slight, curvature that does not cancel ends a descent.
@@ -60,6 +63,12 @@ def _ray(form: ProgramForm, z: Array, residual: Residual, recession: Flag, purif
     status = jnp.where(proven, kind, jnp.where(none, neither, UNSOLVED))
     ray = form.back(ray)
     return Proof(status.astype(jnp.int32), jnp.where(proven, ray / largest(ray), 0))
+
+
+def _held_alone(P: Matrix) -> Array:
+    """The variables with curvature of their own only. They are 0 in any ray, and gain nothing."""
+    diagonal = P.diagonal()
+    return (diagonal > 0) & (P.is_diagonal or P.map(jnp.abs) @ jnp.ones_like(diagonal) == diagonal)
 
 
 def _proves(ray: Array, violation: Array, offset: Array) -> Array:

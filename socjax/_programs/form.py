@@ -314,7 +314,7 @@ class ProgramForm(Form):
         return jnp.where(self.definite, UNSOLVED, jnp.where(share > _MOST_NOISE, SUSPECT, slight))
 
     def vetted(self, proof: Proof, before: Progress) -> Proof:
-        if (P := self.kkt.P) is None or self.regular:
+        if (P := self.kkt.P) is None or P.is_diagonal or self.regular:
             return proof
         d, x, col = (v[: self.n] for v in (proof.ray, before.best.x, self.equilibration.col))
         possibly, clearly = curvature.falls_from(x, P, self.c, d, col)
