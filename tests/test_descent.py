@@ -47,6 +47,19 @@ def test_a_saddle_is_left_and_units_do_not_matter(dtype):
     assert_allclose(abs(found.x), [[1, 0]] * 4, atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_maximum_at_the_centre_of_a_ball_is_left(dtype):
+    """No constraint has a gradient there, so at first only the slack moves."""
+
+    def solve(radius):
+        well, ball = (lambda x, _: (x @ x - 1) ** 2), (lambda x, r: (r**2 - x @ x)[None])
+        return sj.solve(sj.NonlinearConeProgram(well, ball, sj.Cones(nonneg=1), 2, radius), FIRST)
+
+    found = jax.vmap(solve)(np.array([0.5, 2, 30], dtype))
+    assert found.success.all()
+    assert_allclose(np.linalg.norm(found.x, axis=1), [0.5, 1, 1], atol=1e-4)
+
+
 @pytest.mark.parametrize("route", ["dense", "sparse"])
 def test_the_farthest_point_of_every_kind_of_cone(route):
     """Each concave cost has one local minimum over its convex set."""

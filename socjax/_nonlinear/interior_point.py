@@ -195,7 +195,7 @@ class Descent(Solver):
 
         # Whether to begin or to end restoration.
         setbacks = jnp.where(length < cut * _SHORT_STEP, state.setbacks + 1, 0)
-        failed, violation = ~moved | (setbacks >= _MOST_SETBACKS), norm(ry)
+        failed, violation = ~moved | (setbacks >= _MOST_SETBACKS), norm(new.c - new.s)
         begins = (failed | negligible) & ~restoring & (violation > _least_violation(x))
         ends = restoring & (norm(new.y) < state.goal)
         infeasible = restoring & ~curves_down & ~ends & _is_least_violation(y, rx, kkt, mu)
