@@ -63,6 +63,19 @@ def test_a_large_cone_never_becomes_a_dense_block(monkeypatch):
     assert 0 < max(sizes) < 10 * n
 
 
+def test_only_large_cones_add_unknowns_to_a_nonsymmetric_factorisation(monkeypatch):
+    """The rows that LU swaps for them would fill a band in, were there some for every cone."""
+    sizes, factor = set(), host._SuperLU.factor
+    monkeypatch.setattr(
+        host._SuperLU, "factor", lambda self, M: sizes.add(M.shape[0]) or factor(self, M)
+    )
+    M = banded(CONES.size, 0.5)
+    q, x = reference.planted(np.random.default_rng(0), M, CONES)
+    found = sj.solve(sj.AffineSOCCP(M, q, CONES), sj.SmoothingNewton(), linear_solver="sparse")
+    assert_allclose(found.x, x, atol=1e-7)
+    assert sizes == {CONES.size + 2}
+
+
 def test_a_batched_bcoo_in_float32():
     rng, matrices = np.random.default_rng(6), [banded(CONES.size, skew) for skew in (0.0, 0.5, 0.2)]
     q, x = zip(*(reference.planted(rng, M, CONES) for M in matrices), strict=True)

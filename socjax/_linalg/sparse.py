@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
 from socjax._cones.product import BlockDiagonal, Product
+from socjax._indexing import take
 from socjax._jax.chunks import SERIAL, Chunking
 from socjax._linalg import callbacks
 from socjax._linalg.krylov import GMRES
@@ -37,9 +39,7 @@ class HostSparse(NewtonSolver):
         if system.weights.H is None or isinstance(system.jacobian, Implicit):
             return GMRES(self.size).factor(system, exact)
         H = system.weights.H.limited()
-        values, unweighted = bordered(H.map(lambda h: h + system.shift)), H.map(lambda h: 1 + h)
-        rows, cols = (jnp.asarray(a, jnp.int32) for a in bordered_positions(H.cones))
-        cones = Triplets(values, rows, cols, (len(border(H.cones, 0)[2]),) * 2)
+        cones, unweighted = _assembled(H.map(lambda h: h + system.shift)), H.map(lambda h: 1 + h)
         matrix = Triplets.assemble(cones.shape, (Triplets.of(system.jacobian), 0, 0), (cones, 0, 0))
 
         def solve(rhs: Array, transpose: bool = False) -> Array:
@@ -48,6 +48,25 @@ class HostSparse(NewtonSolver):
             return unweighted(solution) if transpose else solution
 
         return solve
+
+
+def _assembled(H: BlockDiagonal) -> Triplets:
+    """H with a border for its large cones only. LU swaps the rows of a border's small pivots, and
+    with one for every cone that undoes the ordering."""
+    (members, owner), (rows, cols) = H.cones.coupled, bordered_positions(H.cones)
+    small = np.bincount(owner) <= LARGEST_DENSE_BLOCK
+    stays = np.r_[np.ones(H.cones.size, bool), ~small, ~small]
+    kept, place = np.flatnonzero(stays[rows] & stays[cols]), np.cumsum(stays) - 1
+    rows, cols, values = place[rows[kept]], place[cols[kept]], take(bordered(H), kept)
+    if small.any():
+        chosen = np.flatnonzero(small[owner])
+        belongs = sp.csr_array((np.ones(len(chosen)), (chosen, owner[chosen])))
+        i, j = (belongs @ belongs.T).nonzero()
+        u, v = jnp.split(jnp.concatenate(H.low_rank()[1]), 2)
+        rows, cols = np.r_[rows, members[i]], np.r_[cols, members[j]]
+        values = jnp.concatenate([values, take(u, i) * take(u, j) - take(v, i) * take(v, j)])
+    shape = (int(stays.sum()),) * 2
+    return Triplets(values, jnp.asarray(rows, jnp.int32), jnp.asarray(cols, jnp.int32), shape)
 
 
 def border(cones: Product, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
