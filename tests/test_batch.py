@@ -3,6 +3,7 @@ import re
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import chex
@@ -153,3 +154,16 @@ def test_a_function_with_a_callback_runs_in_a_large_batch():
     found = sj.solve_batch(sj.SOCCP(fn, sj.Cones(nonneg=2), q), sj.SmoothingNewton())
     assert_allclose(found.x, np.maximum(-q, 0), atol=1e-7)
     assert seen
+
+
+def test_the_first_piece_does_not_hold_up_the_other_cores(monkeypatch):
+    both, run = threading.Barrier(2, timeout=60), pieces.run
+
+    def together(solve, *rest):
+        return run(lambda piece: (both.wait(), solve(piece))[1], *rest)
+
+    monkeypatch.setattr(pieces, "_cores", lambda: 2)
+    monkeypatch.setattr(pieces, "run", together)
+    q = np.random.default_rng(0).normal(size=(8000, 3))
+    found = sj.solve_batch(sj.AffineSOCCP(np.eye(3), q, sj.Cones(nonneg=3)))
+    assert_allclose(found.x, np.maximum(-q, 0), atol=1e-9)

@@ -38,25 +38,22 @@ def run(solve: Callable[[Batch], Solution], batch: Batch, progress: bool) -> Sol
         np.asarray(a) if local and isinstance(a.dtype, np.dtype) else a for a in batch.varying
     ]
 
-    def piece(start: int) -> Solution:
-        return solve(replace(batch, varying=[a[start : start + width] for a in varying]))
-
-    first = piece(0)
-    results = jax.tree.map(lambda a: _aligned((batch.size, *a.shape[1:]), a.dtype), first)
     double, device = jax.enable_x64.value, jax.default_device.value
 
-    with _bar(batch.size, progress) as advance:
+    def piece(start: int) -> Solution:
+        with jax.enable_x64(double), jax.default_device(device):  # Each thread has its own.
+            own = replace(batch, varying=[a[start : start + width] for a in varying])
+            return jax.block_until_ready(solve(own))
 
-        def finish(index: int) -> None:
-            start = starts[index]
-            with jax.enable_x64(double), jax.default_device(device):  # Each thread has its own.
-                solution = piece(start) if index else first
+    with _bar(batch.size, progress) as advance, ThreadPoolExecutor(workers) as pool:
+        for index, solution in enumerate(pool.map(piece, starts)):
+            if not index:
+                results = jax.tree.map(
+                    lambda a: _aligned((batch.size, *a.shape[1:]), a.dtype), solution
+                )
             for whole, part in zip(*map(jax.tree.leaves, (results, solution)), strict=True):
-                whole[start : start + width] = part
+                whole[starts[index] : starts[index] + width] = part
             advance(min(width, batch.size - index * width))
-
-        with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(finish, range(len(starts))))
     return jax.device_put(results, may_alias=True)
 
 
