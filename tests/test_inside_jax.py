@@ -55,7 +55,7 @@ def test_every_thread_of_a_batch_keeps_the_default_device(monkeypatch):
     monkeypatch.setattr(batch, "_programs", noting)
     with jax.default_device(device := jax.devices("cpu")[0]):
         sj.solve_batch(PROJECTIONS["affine"](np.ones((4, 3))), sj.FBDescent(), progress=True)
-    assert seen == [device] * 4 and len(threads) > 1
+    assert seen == [device] * 4 and threading.get_ident() not in threads
 
 
 def test_sparse_factors_are_freed_on_the_thread_that_made_them(monkeypatch):
